@@ -21,6 +21,8 @@ class Case:
     unnamed: int = 0
     """Findings that the event counts, but does not name."""
     line: int | None = field(default=None, compare=False)
+    is_old: bool = False
+    """The event is of a release that did not say which related findings alert, nor name them all."""
 
     @property
     def is_alert(self) -> bool:

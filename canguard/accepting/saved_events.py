@@ -168,4 +168,4 @@ def _old_case(event: dict[str, Any], line: int) -> Case:
         if each["rule"] not in _NEVER_ALERTS:
             spns = event["spns"] if each in peers else ()
             exceptions.append(narrowest(each["rule"], channel, each["can_id"], each["source"], spns=spns))
-    return Case(event, tuple(dict.fromkeys(exceptions)), unnamed + is_shared, line)
+    return Case(event, tuple(dict.fromkeys(exceptions)), unnamed + is_shared, line, is_old=True)

@@ -106,7 +106,6 @@ def _list_or_undo(config: Path, numbers: list[int]) -> None:
 
 def _read_cases(source: str, name: str, options: Options, log_format: str | None) -> list[Case]:
     from canguard.accepting.saved_events import read_events
-    from canguard.accepting.scanning import scan_cases
     from canguard.sources.damage import Damage
 
     damage = Damage()
@@ -120,8 +119,7 @@ def _read_cases(source: str, name: str, options: Options, log_format: str | None
         cases = read_events(path, name, damage)
         if cases is None:
             try:
-                with opened(path, log_format) as (_, batches):
-                    return scan_cases(batches, options, source)
+                return _scan_cases(path, source, options, log_format)
             except CanguardError as error:
                 cause = str(error).replace(str(path), name).rstrip(".")
                 raise CanguardError(f"{cause}. Nor does it hold events, as `scan --json` prints them") from error
@@ -130,19 +128,25 @@ def _read_cases(source: str, name: str, options: Options, log_format: str | None
     return cases
 
 
-def _completed(case: Case, options: Options, log_format: str | None) -> Case:
-    """An event tells little of its related findings. Its log tells all, if it is at hand and shows the same."""
-    from canguard.accepting.cases import related_to
-    from canguard.accepting.scanning import scan_cases
+def _scan_cases(path: str | Path, name: str, options: Options, log_format: str | None) -> list[Case]:
+    from canguard.accepting.cases import case_of
+    from canguard.engine import Engine
+    from canguard.engine.scanning import Scan
 
+    with opened(path, log_format) as (log, batches):
+        return [case_of(incident.to_dict()) for incident in Scan(Engine(options, name)).of_log(log, batches)]
+
+
+def _completed(case: Case, options: Options, log_format: str | None) -> Case:
+    """An old event tells little of its related findings. Its log tells all, if it is at hand and shows the same."""
     log = case.event.get("file")
-    if case.line is None or not related_to(case.event) or not log or log == "-" or not os.path.isfile(log):  # noqa: PTH113
+    if not case.is_old or not log or log == "-" or not os.path.isfile(log):  # noqa: PTH113
         return case
     # Without the exceptions, so that an incident which was accepted before is found again.
     unexcused = dataclasses.replace(options, config=dataclasses.replace(options.config, accepted={}))
     for each in [options, unexcused][: 1 + bool(options.config.accepted)]:
-        with contextlib.suppress(CanguardError), opened(log, log_format) as (_, batches):
-            for found in scan_cases(batches, each, log):
+        with contextlib.suppress(CanguardError):
+            for found in _scan_cases(log, log, each, log_format):
                 if found.fingerprint == case.fingerprint and found.is_alert == case.is_alert:
                     return found
     return case

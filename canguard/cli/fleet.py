@@ -3,19 +3,16 @@
 import contextlib
 import json
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
-from canguard.cli.alerts import AlertHandler
-from canguard.cli.common import event_printer, note, print_error, warn, warn_of_dbcs
-from canguard.cli.output_files import save
+from canguard.cli.common import note, warn, warn_of_dbcs
+from canguard.cli.scan_output import ScanOutput
 from canguard.core.errors import CanguardError
 from canguard.fleet.folders import entry_at
 from canguard.fleet.ranking import Ranking
 from canguard.fleet.results import Results
 from canguard.fleet.run import run_tasks
 from canguard.fleet.settings import Settings, options_of, read_document
-from canguard.fleet.splicing import Outcome
 from canguard.fleet.units import find_units
 from canguard.fleet.work import task_for
 from canguard.fleet.workers import LocalProcesses, Workers
@@ -50,44 +47,42 @@ def load_settings(
 def scan_fleet(
     paths: Sequence[str],
     settings: Settings,
-    alerts: AlertHandler,
+    output: ScanOutput,
     *,
     continuous: bool,
     jobs: int,
     cluster: str | None,
     results_path: Path | None,
-    report_path: Path | None,
-    as_json: bool,
-) -> int:
-    """Returns the exit status."""
+) -> None:
     from canguard.fleet.overview import ranking_lines, render_overview
 
     if "-" in paths:
         raise CanguardError("standard input cannot be part of a fleet's scan. Save it to a file, or scan it alone")
     results = Results(results_path) if results_path else None
-    units = find_units(
-        paths, continuous=continuous, ignored=[str(path) for path in (report_path, alerts.folder) if path]
-    )
+    own_files = [str(path) for path in (output.report_path, output.evidence_folder) if path]
+    units = find_units(paths, continuous=continuous, ignored=own_files)
     ranking, caveats, stored = Ranking(), set[str | None](), 0
     with announcing_compilation(), contextlib.closing(_workers(jobs, cluster)) as workers:
         for done in run_tasks((task_for(unit, settings) for unit in units), workers, results):
             stored += len(done.task.unit.logs) * done.was_stored
             for outcome in done.outcomes:
-                _show(outcome, alerts, as_json)
-                alerts.save(outcome.incidents, outcome.files)
+                for incident in outcome.incidents:
+                    output.show_incident(incident, outcome)
+                for warning in outcome.warnings:
+                    warn(warning)
+                output.show_ending(outcome)
+                output.save_evidence(outcome.incidents, outcome.files)
                 if outcome.caveat not in caveats:
                     caveats.add(outcome.caveat)
                     note(outcome.caveat and f"in {done.task.unit.truck} and any like it, {outcome.caveat}")
                 ranking.add(done.task, outcome)
     if any(entry_at(path).is_folder for path in paths):
-        print(json.dumps(ranking.to_dict()) if as_json else "\n".join(["", *ranking_lines(ranking)]), flush=True)
-    alerts.finish()
+        lines = [json.dumps(ranking.to_dict())] if output.as_json else ["", *ranking_lines(ranking)]
+        print("\n".join(lines), flush=True)
+    output.note_evidence()
     if stored:
         note(f"the results of {plural(stored, 'file')} came from {results_path}")
-    if report_path:
-        save(report_path, render_overview(ranking))
-        note(f"the report is in {report_path}")
-    return 2 if ranking.total("unreadable") else int(ranking.total("alerts") > 0)
+    output.save_report(lambda: render_overview(ranking))
 
 
 def _workers(jobs: int, cluster: str | None) -> Workers:
@@ -98,20 +93,3 @@ def _workers(jobs: int, cluster: str | None) -> Workers:
     from canguard.fleet.cluster import Cluster
 
     return Cluster(cluster)
-
-
-def _show(outcome: Outcome, alerts: AlertHandler, as_json: bool) -> None:
-    show, (first, *later) = event_printer(as_json), outcome.files
-    for incident in outcome.incidents:
-        message = f"{incident.message} (in {incident.file})" if later and not as_json else incident.message
-        alerts.show(replace(incident, message=message), outcome.files, outcome.starts or [0.0])
-    for warning in outcome.warnings:
-        warn(warning)
-    if outcome.error:
-        print_error(outcome.error)
-    if later and as_json:
-        print(json.dumps(outcome.summary.to_dict() | {"files": outcome.files}), flush=True)
-    elif later:
-        show(replace(outcome.summary, file=f"{first} to {later[-1]} ({len(outcome.files):,} files)"))
-    elif not outcome.error:
-        show(outcome.summary)

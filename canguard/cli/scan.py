@@ -1,8 +1,10 @@
 """`canguard scan`"""
 
+from __future__ import annotations
+
 import os
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -14,14 +16,16 @@ from canguard.cli.common import (
     FormatOption,
     JsonOption,
     ProfileOption,
-    event_printer,
     note,
     opened,
-    print_error,
     warn_of_dbcs,
 )
-from canguard.cli.output_files import check_outputs, save
+from canguard.cli.output_files import check_outputs
 from canguard.core.errors import CanguardError
+
+if TYPE_CHECKING:
+    from canguard.cli.scan_output import ScanOutput
+    from canguard.engine import Options
 
 ReportOption = Annotated[
     Path | None, typer.Option("--report", metavar="FILE", help="Also write an HTML page that shows what happened.")
@@ -64,70 +68,64 @@ def scan(
 ) -> None:
     """Find attacks in logs, or in the folders of a fleet."""
     check_outputs([report_path], [*logs, profile, config, *(dbc or ())])
-    from canguard.cli.alerts import AlertHandler
     from canguard.cli.next_step import reading_options
+    from canguard.cli.scan_output import ScanOutput
 
-    alerts = AlertHandler(as_json, reading_options(dbc or (), dbc_encoding, log_format), log_format)
+    output = ScanOutput(as_json, reading_options(dbc or (), dbc_encoding, log_format), log_format, report_path)
     if evidence:
-        alerts.keep_evidence(evidence, evidence_quota, logs)
+        output.keep_evidence(evidence, evidence_quota, logs)
     is_plain = not any("://" in path or (path != "-" and os.path.isdir(path)) for path in logs)  # noqa: PTH112
     if continuous or jobs > 1 or cluster is not None or results_path or not is_plain:
         from canguard.cli.fleet import load_settings, scan_fleet
 
-        raise typer.Exit(
-            scan_fleet(
-                logs,
-                load_settings(profile, dbc or (), dbc_encoding, config, detectors, log_format),
-                alerts,
-                continuous=continuous,
-                jobs=jobs,
-                cluster=cluster,
-                results_path=results_path,
-                report_path=report_path,
-                as_json=as_json,
-            )
-        )
+        settings = load_settings(profile, dbc or (), dbc_encoding, config, detectors, log_format)
+        scan_fleet(logs, settings, output, continuous=continuous, jobs=jobs, cluster=cluster, results_path=results_path)
+    else:
+        from canguard.engine import Options
 
-    from canguard.engine import Engine, Options, examine
+        options = Options.load(
+            profile=profile, dbc=dbc or (), dbc_encoding=dbc_encoding, config=config, detectors=detectors
+        )
+        warn_of_dbcs(options.catalogue)
+        # Only for one who expects the signals detector to work. `info` tells everybody else.
+        _scan_files(logs, options, log_format, output, caveat=options.caveat if profile or detectors else None)
+    raise typer.Exit(output.exit_status)
+
+
+def _scan_files(
+    paths: list[str], options: Options, log_format: str | None, output: ScanOutput, caveat: str | None
+) -> None:
+    """Scan in this process, and show each incident as soon as it has closed."""
+    from canguard.engine import Engine
+    from canguard.engine.scanning import Scan
 
     report = None
-    if report_path:
+    if output.report_path:
         from canguard.outputs.report.recording import Recording
         from canguard.outputs.report.writing import Report
 
         report = Report()
-    options = Options.load(
-        profile=profile, dbc=dbc or (), dbc_encoding=dbc_encoding, config=config, detectors=detectors
-    )
-    warn_of_dbcs(options.catalogue)
-    show = event_printer(as_json)
-    # Only for one who expects the signals detector to work. `info` tells everybody else.
-    status, caveat = 0, options.caveat if profile or detectors else None
-    for path in logs:
+    for path in paths:
         recording = Recording(options, path) if report else None
-        engine = recording or Engine(options, path)
+        scan = Scan(recording or Engine(options, path))
         try:
-            with alerts.scanning(path) as scanned, opened(path, log_format) as (log, batches):
-                log.tap = scanned.tap
-                for incident in examine(batches, engine):
-                    scanned.add(incident)
+            with output.collecting_evidence(path) as evidence, opened(path, log_format) as (log, batches):
+                log.tap = evidence.tap
+                for incident in scan.of_log(log, batches):
+                    output.show_incident(incident, scan.outcome)
+                    evidence.add(incident)
         except CanguardError as error:
-            if len(logs) == 1:
+            if len(paths) == 1:
                 raise
-            print_error(str(error))
-            if report:
-                report.add_failure(engine.summary, str(error))
-            status = 2
-            continue
-        engine.summary.skipped = log.skipped
-        note(caveat)  # only now, so that a log which cannot be read gets just its error
-        caveat = None
-        show(engine.summary)
-        status = max(status, engine.summary.alerts > 0)
-        if report and recording:
+            scan.outcome.error = str(error)
+        else:
+            note(caveat)  # only now, so that a log which cannot be read gets just its error
+            caveat = None
+        output.show_ending(scan.outcome)
+        if report and scan.outcome.error:
+            report.add_failure(scan.outcome.summary, scan.outcome.error)
+        elif report and recording:
             report.add(recording, log.warnings)
-    alerts.finish()
-    if report_path and report:
-        save(report_path, report.render())
-        note(f"the report is in {report_path}")
-    raise typer.Exit(int(status))
+    output.note_evidence()
+    if report:
+        output.save_report(report.render)

@@ -10,7 +10,8 @@ import can
 
 from canguard.core.events import Incident, Summary
 from canguard.core.frames import Frame, FrameBatch, frame_from_message
-from canguard.engine import Engine, Options, PathLike, examine, warm_up
+from canguard.engine import Engine, Options, PathLike, warm_up
+from canguard.engine.scanning import Scan
 from canguard.sources import error_frames, open_log
 
 LONGEST_WAIT_S = 0.02
@@ -45,8 +46,7 @@ def scan(
     options = Options.load(profile=profile, dbc=dbc, dbc_encoding=dbc_encoding, config=config, detectors=detectors)
     with open_log(log, format) as reader:
         engine = Engine(options, reader.name)
-        incidents = sorted(examine(reader.ahead(), engine), key=lambda incident: incident.id)
-    engine.summary.skipped = reader.skipped
+        incidents = sorted(Scan(engine).of_log(reader, reader.ahead()), key=lambda incident: incident.id)
     return ScanResult(incidents, engine.summary, [*options.catalogue.warnings, *reader.warnings])
 
 

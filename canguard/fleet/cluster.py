@@ -8,7 +8,7 @@ from importlib import metadata
 from typing import Any
 
 from canguard.core.errors import CanguardError
-from canguard.fleet.splicing import Outcome
+from canguard.engine.scanning import Outcome
 from canguard.fleet.work import Task, scan_on_worker
 from canguard.fleet.workers import KILLED, TASKS_PER_WORKER, Promise, Workers
 
@@ -38,7 +38,7 @@ class Cluster(Workers):
             raise
 
     @property
-    def room(self) -> int:
+    def capacity(self) -> int:
         return TASKS_PER_WORKER * self._threads
 
     def submit(self, task: Task) -> Promise:

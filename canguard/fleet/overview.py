@@ -6,10 +6,10 @@ from collections.abc import Iterator
 
 from canguard.core.errors import CanguardError
 from canguard.core.events import Summary
-from canguard.engine import examine
+from canguard.engine.scanning import Scan
+from canguard.fleet.log_sequence import LogSequence
 from canguard.fleet.ranking import Ranking, Truck
 from canguard.fleet.settings import options_of
-from canguard.fleet.splicing import Outcome, Splicer
 from canguard.fleet.work import Task, task_for
 from canguard.outputs.console import plural
 from canguard.outputs.phrases import some
@@ -101,21 +101,21 @@ def render_overview(ranking: Ranking) -> str:
         remarks=list(_remarks(ranking)),
         failures=ranking.failures,
         more_failures=ranking.total("unreadable") - len(ranking.failures),
-        sections=[_detail(task_for(case.task.unit, case.task.settings)) for case in ranking.worst_cases()],
+        sections=[_detail(task_for(task.unit, task.settings)) for _, task in ranking.worst_recordings()],
     )
 
 
 def _detail(task: Task) -> Section:
     """Scan a recording again, now with its pictures: keeping them for every log would slow the whole fleet."""
     name = task.unit.logs[0].name
-    splicer = Splicer(task.unit.logs, task.settings.log_format)
+    logs = LogSequence(task.unit.logs, task.settings.log_format)
     try:
         recording = Recording(options_of(task.settings), name)
-        outcome = Outcome([], recording.summary)
-        for _ in examine(splicer.recording(outcome), recording):
+        scan = Scan(recording)
+        for _ in scan.incidents(logs.next_recording(scan)):
             pass
     except CanguardError as error:
         return Section(Summary(file=name), str(error))
-    if cause := next((each.error for each in [outcome, *splicer.failures] if each.error), task.unit.error):
-        return Section(outcome.summary, cause)
-    return describe_log(recording, outcome.warnings)
+    if cause := next((each.error for each in [scan.outcome, *logs.failures] if each.error), task.unit.error):
+        return Section(recording.summary, cause)
+    return describe_log(recording, scan.outcome.warnings)

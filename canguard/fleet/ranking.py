@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 
 from canguard.core.events import VERSION
 from canguard.core.findings import SEVERITIES, Severity
+from canguard.engine.scanning import Outcome
 from canguard.fleet.folders import natural_order
-from canguard.fleet.splicing import Outcome
 from canguard.fleet.store import Refusal
 from canguard.fleet.work import Task
 
@@ -79,11 +79,11 @@ class Truck:
         return SEVERITIES.index(self.severity) if self.severity else -1
 
     @property
-    def need(self) -> tuple[int, ...]:
+    def priority(self) -> tuple[int, ...]:
         return self.grade, self.alerts, self.unreadable, self.is_quiet, self.dropped
 
 
-class Case(NamedTuple):
+class WorstRecording(NamedTuple):
     """The recording that holds a truck's gravest alert."""
 
     truck: Truck
@@ -96,7 +96,7 @@ class Ranking:
         self.collection: Collection | None = None
         self._alerts_by_rule: defaultdict[str, Counter[str]] = defaultdict(Counter)
         self._trucks: dict[str, Truck] = {}
-        self._cases: dict[str, Case] = {}
+        self._worst: dict[str, WorstRecording] = {}
 
     def truck(self, name: str) -> Truck:
         return self._trucks.setdefault(name, Truck(name))
@@ -125,11 +125,11 @@ class Ranking:
             unit = dataclasses.replace(task.unit, logs=tuple(log for log in task.unit.logs if log.name in files))
             # A truck's own profile is read again when needed, so that thousands are not held.
             settings = dataclasses.replace(task.settings, profile=None) if unit.profile else task.settings
-            self._cases[truck.truck] = Case(truck, Task(unit, settings))
+            self._worst[truck.truck] = WorstRecording(truck, Task(unit, settings))
 
     def trucks(self) -> list[Truck]:
         by_name = sorted(self._trucks.values(), key=lambda truck: natural_order(truck.truck))
-        return sorted(by_name, key=lambda truck: truck.need, reverse=True)
+        return sorted(by_name, key=lambda truck: truck.priority, reverse=True)
 
     def rules(self) -> list[Spread]:
         """Those that alerted on several trucks, the most widespread first."""
@@ -140,8 +140,8 @@ class Ranking:
         ]
         return sorted(spreads, key=lambda spread: (-len(spread.trucks), -spread.alerts, spread.rule))
 
-    def worst_cases(self) -> list[Case]:
-        return [self._cases[truck.truck] for truck in self.trucks()[:DETAILED_TRUCKS] if truck.truck in self._cases]
+    def worst_recordings(self) -> list[WorstRecording]:
+        return [self._worst[truck.truck] for truck in self.trucks()[:DETAILED_TRUCKS] if truck.truck in self._worst]
 
     def total(self, name: str) -> int:
         return sum(getattr(truck, name) for truck in self._trucks.values())

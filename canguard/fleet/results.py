@@ -11,8 +11,8 @@ from typing import Any
 from canguard.core.errors import CanguardError
 from canguard.core.events import Incident, Summary
 from canguard.core.files import read_text, write_atomically
+from canguard.engine.scanning import Outcome
 from canguard.fleet.settings import fingerprint
-from canguard.fleet.splicing import Outcome
 from canguard.fleet.units import RESULTS_MARK
 from canguard.fleet.work import Task
 

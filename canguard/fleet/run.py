@@ -6,33 +6,33 @@ from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from canguard.engine.scanning import Outcome
 from canguard.fleet.results import Results
-from canguard.fleet.splicing import Outcome
 from canguard.fleet.work import Task
 from canguard.fleet.workers import Promise, Workers
 
 
-class Done(NamedTuple):
+class TaskResult(NamedTuple):
     task: Task
     outcomes: list[Outcome]
     was_stored: bool
 
 
-def run_tasks(tasks: Iterable[Task], workers: Workers, results: Results | None = None) -> Iterator[Done]:
-    flying: deque[tuple[Task, list[Outcome] | Promise]] = deque()
+def run_tasks(tasks: Iterable[Task], workers: Workers, results: Results | None = None) -> Iterator[TaskResult]:
+    pending: deque[tuple[Task, list[Outcome] | Promise]] = deque()
 
-    def land() -> Done:
-        task, coming = flying.popleft()
-        if isinstance(coming, list):
-            return Done(task, coming, was_stored=True)
-        outcomes = coming()
+    def take_oldest() -> TaskResult:
+        task, result = pending.popleft()
+        if isinstance(result, list):
+            return TaskResult(task, result, was_stored=True)
+        outcomes = result()
         if results:
             results.save(task, outcomes)
-        return Done(task, outcomes, was_stored=False)
+        return TaskResult(task, outcomes, was_stored=False)
 
     for task in tasks:
-        flying.append((task, (results.load(task) if results else None) or workers.submit(task)))
-        if len(flying) >= workers.room:
-            yield land()
-    while flying:
-        yield land()
+        pending.append((task, (results.load(task) if results else None) or workers.submit(task)))
+        if len(pending) >= workers.capacity:
+            yield take_oldest()
+    while pending:
+        yield take_oldest()

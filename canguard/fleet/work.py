@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import bisect
 import contextlib
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from importlib import metadata
@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 from canguard.core.errors import CanguardError
 from canguard.core.threads import stay_on_one_core
-from canguard.engine import Engine, examine
+from canguard.engine import Engine
+from canguard.engine.scanning import Outcome, Scan
+from canguard.fleet.log_sequence import LogSequence
 from canguard.fleet.settings import Settings, options_of, read_document
-from canguard.fleet.splicing import Outcome, Splicer
 from canguard.fleet.units import Unit
 
 
@@ -53,26 +54,27 @@ def scan_on_worker(task: Task) -> list[Outcome]:
 def compile_for(task: Task) -> None:
     """Scan a first batch, which leaves the kernels in the cache for all workers."""
     with contextlib.suppress(Exception):  # the worker will report it
-        splicer = Splicer(() if task.unit.error else task.unit.logs, task.settings.log_format)
-        if splicer.next_name():
-            list(examine([next(splicer.recording(Outcome([])))], Engine(options_of(task.settings))))
+        logs = LogSequence(() if task.unit.error else task.unit.logs, task.settings.log_format)
+        if logs.next_name():
+            scan = Scan(Engine(options_of(task.settings)))
+            list(scan.incidents(itertools.islice(logs.next_recording(scan), 1)))
 
 
 def _recordings(task: Task) -> Iterator[Outcome]:
     options = options_of(task.settings)
-    splicer = Splicer(task.unit.logs, task.settings.log_format)
+    logs = LogSequence(task.unit.logs, task.settings.log_format)
     while True:
-        name = splicer.next_name()
-        yield from splicer.failures
-        splicer.failures.clear()
+        name = logs.next_name()
+        yield from logs.failures
+        logs.failures.clear()
         if name is None:
             return
-        engine = Engine(options, name)
-        outcome = Outcome([], engine.summary, caveat=options.caveat if options.profile else None)
+        scan = Scan(Engine(options, name))
+        outcome = scan.outcome
+        outcome.caveat = options.caveat if options.profile else None
         try:
-            for incident in examine(splicer.recording(outcome), engine):
-                began_in = outcome.files[bisect.bisect_left(splicer.seams, incident.start)]
-                outcome.incidents.append(replace(incident, file=began_in))
+            for incident in scan.incidents(logs.next_recording(scan)):
+                outcome.incidents.append(incident)
         except CanguardError as error:
             outcome.error = f"{outcome.files[-1]}: {error}"
         yield outcome

@@ -13,13 +13,13 @@ from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 from multiprocessing.connection import Connection
 from typing import TypeAlias
 
-from canguard.fleet.splicing import Outcome
+from canguard.engine.scanning import Outcome
 from canguard.fleet.work import Task, compile_for, scan_on_worker, scan_task
 
 Promise: TypeAlias = Callable[[], list[Outcome]]
 """Waits for a task's outcomes."""
 TASKS_PER_WORKER = 8
-"""In flight. Results are taken in order, so the others need work while one has a long log."""
+"""Pending at once. Results are taken in order, so the others need work while one has a long log."""
 KILLED = "each worker that took it died. Check their memory, and scan it alone"
 
 
@@ -27,8 +27,8 @@ class Workers:
     """The command's own process does the work."""
 
     @property
-    def room(self) -> int:
-        """How many tasks may be in flight."""
+    def capacity(self) -> int:
+        """How many tasks may be pending."""
         return 1
 
     def submit(self, task: Task) -> Promise:
@@ -42,24 +42,24 @@ class LocalProcesses(Workers):
     def __init__(self, count: int) -> None:
         self._count = count
         self._context = multiprocessing.get_context("spawn")
-        self._lifeline, self._held_end = self._context.Pipe(duplex=False)
+        self._child_end, self._parent_end = self._context.Pipe(duplex=False)
         self._pool: ProcessPoolExecutor | None = None
-        self._tickets = itertools.count()
-        self._flying: dict[int, tuple[Task, Future[list[Outcome]]]] = {}
+        self._task_ids = itertools.count()
+        self._pending: dict[int, tuple[Task, Future[list[Outcome]]]] = {}
 
     @property
-    def room(self) -> int:
+    def capacity(self) -> int:
         return TASKS_PER_WORKER * self._count
 
     def submit(self, task: Task) -> Promise:
         if self._pool is None:
             compile_for(task)
-        ticket = next(self._tickets)
-        self._flying[ticket] = task, self._start(task)
-        return lambda: self._result(ticket)
+        task_id = next(self._task_ids)
+        self._pending[task_id] = task, self._start(task)
+        return lambda: self._result(task_id)
 
     def close(self) -> None:
-        self._held_end.close()
+        self._parent_end.close()
         if self._pool:
             self._pool.shutdown()
 
@@ -70,15 +70,15 @@ class LocalProcesses(Workers):
         self._pool = self._new_pool(self._count)
         return self._pool.submit(scan_on_worker, task)
 
-    def _result(self, ticket: int) -> list[Outcome]:
-        task, future = self._flying.pop(ticket)
+    def _result(self, task_id: int) -> list[Outcome]:
+        task, future = self._pending.pop(task_id)
         with contextlib.suppress(BrokenExecutor):
             return future.result()
         # One death breaks every task of a pool. Alone, this one shows whether it is the cause.
         outcomes = self._scan_alone(task)
-        for later, (other, its_future) in self._flying.items():
+        for later, (other, its_future) in self._pending.items():
             if its_future.done() and isinstance(its_future.exception(), BrokenExecutor):
-                self._flying[later] = other, self._start(other)
+                self._pending[later] = other, self._start(other)
         return outcomes
 
     def _scan_alone(self, task: Task) -> list[Outcome]:
@@ -92,15 +92,15 @@ class LocalProcesses(Workers):
         return task.failed(KILLED)
 
     def _new_pool(self, count: int) -> ProcessPoolExecutor:
-        return ProcessPoolExecutor(count, self._context, _follow_parent, (self._lifeline,))
+        return ProcessPoolExecutor(count, self._context, _exit_with_parent, (self._child_end,))
 
 
-def _follow_parent(lifeline: Connection) -> None:
-    """End this worker when the parent lets go, even if that is by kill -9."""
+def _exit_with_parent(from_parent: Connection) -> None:
+    """End this worker when the parent closes its end of the pipe, even if that is by kill -9."""
 
     def wait() -> None:
         with contextlib.suppress(EOFError, OSError):
-            lifeline.recv_bytes()
+            from_parent.recv_bytes()
         os._exit(0)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)

@@ -123,6 +123,16 @@ def test_the_log_supplies_the_identifier_that_an_old_event_hides(canguard, accep
     assert ("already accepted" in again.out, again.err) == (True, "")
 
 
+def test_the_log_of_an_event_that_names_its_findings_is_not_read(canguard, accept, config, tmp_path):
+    log = save(drive(second_sender(CCVS1), second_sender(EBC2)), tmp_path / "drive.log")
+    with (tmp_path / "drive.log").open("a") as file:
+        file.write("a line that any scan warns of\n")
+    scanned = canguard("scan", log, "--json")
+    assert ('"related"' in scanned.out, "warning" in scanned.err) == (True, True)
+    assert "warning" not in accept(scanned.out).err
+    assert canguard("scan", log, "--config", config).status == 0
+
+
 def test_an_event_names_every_finding_of_a_large_incident(canguard, accept, config, tmp_path):
     groups = [0x18FEE000 + (number << 8) for number in range(16)]
     genuine = [periodic(group, 0.1, 40, start=0.006) for group in groups]

@@ -1,0 +1,109 @@
+"""What `scan` shows and saves of each recording, whether this process scanned it or a worker."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import json
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, NamedTuple
+
+from canguard.cli.common import event_printer, note, print_error, warn
+from canguard.cli.next_step import can_be_read_again, decode_command
+from canguard.cli.output_files import save
+from canguard.core.errors import CanguardError
+from canguard.core.events import Incident
+
+if TYPE_CHECKING:
+    from canguard.engine.scanning import Outcome
+    from canguard.outputs.evidence_archive import EvidenceArchive
+
+
+class EvidenceCollector(NamedTuple):
+    add: Callable[[Incident], None]
+    tap: Callable[[bytes], object] | None
+    """Must be given the bytes of a log that cannot be read twice."""
+
+
+class ScanOutput:
+    def __init__(
+        self, as_json: bool, decode_options: Sequence[str], log_format: str | None, report_path: Path | None
+    ) -> None:
+        self.as_json, self.report_path = as_json, report_path
+        self.evidence_folder: Path | None = None
+        self.exit_status = 0
+        self._decode_options, self._format = decode_options, log_format
+        self._archive: EvidenceArchive | None = None
+
+    def keep_evidence(self, folder: Path, quota_mb: float, logs: Sequence[str]) -> None:
+        from canguard.outputs.evidence_archive import EvidenceArchive
+
+        if any(log != "-" and Path(log).resolve() == folder.resolve() for log in logs):
+            raise CanguardError(f"{folder} is to be scanned, so it cannot take the evidence. Name a folder of its own")
+        if not math.isfinite(quota_mb):
+            raise CanguardError(f"--evidence-quota {quota_mb} is not a size. Give megabytes, like 500")
+        self.evidence_folder, self._archive = folder, EvidenceArchive(folder, int(quota_mb * 1e6), warn)
+
+    def show_incident(self, incident: Incident, outcome: Outcome) -> None:
+        """As text, an alert comes with the command that shows its frames."""
+        if self.as_json:
+            event_printer(as_json=True)(incident)
+            return
+        from canguard.outputs.console import print_event
+
+        if len(outcome.files) > 1:
+            incident = replace(incident, message=f"{incident.message} (in {incident.file})")
+        starts = outcome.starts or [0.0]  # older stored results have none
+        print_event(incident, decode_command(incident, outcome.files, self._decode_options, starts))
+
+    def show_ending(self, outcome: Outcome) -> None:
+        """The error or the summary. A recording of several files that breaks off has both."""
+        files, summary, show = outcome.files, outcome.summary, event_printer(self.as_json)
+        if outcome.error:
+            print_error(outcome.error)
+        if len(files) > 1 and self.as_json:
+            print(json.dumps(summary.to_dict() | {"files": files}), flush=True)
+        elif len(files) > 1:
+            show(replace(summary, file=f"{files[0]} to {files[-1]} ({len(files):,} files)"))
+        elif not outcome.error:
+            show(summary)
+        self.exit_status = max(self.exit_status, 2 if outcome.error else int(summary.alerts > 0))
+
+    def save_evidence(self, incidents: Sequence[Incident], files: Sequence[str], copy: Path | None = None) -> None:
+        if not self._archive or not any(incident.is_alert for incident in incidents):
+            return
+        from canguard.outputs.evidence_archive import Source
+
+        if copy or all(map(can_be_read_again, files)):
+            self._archive.save(incidents, [Source(name, str(copy or name)) for name in files], self._format)
+        else:
+            warn(f"{files[0]} cannot be read twice, so its alerts have no evidence. Scan it alone")
+
+    @contextlib.contextmanager
+    def collecting_evidence(self, path: str) -> Iterator[EvidenceCollector]:
+        """Save the evidence of a log's alerts after its scan, even if the log breaks off."""
+        alerts: list[Incident] = []
+
+        def add(incident: Incident) -> None:
+            if self._archive and incident.is_alert:
+                alerts.append(incident)
+
+        with contextlib.ExitStack() as stack:
+            copy = tap = None
+            if self._archive and not can_be_read_again(path):
+                copy = stack.enter_context(self._archive.scratch()) / "input"
+                tap = functools.partial(self._archive.copy, copy)
+            stack.callback(self.save_evidence, alerts, [path], copy)
+            yield EvidenceCollector(add, tap)
+
+    def note_evidence(self) -> None:
+        if self._archive and (count := self._archive.alerts):
+            note(f"the evidence of {count:,} {'alert' if count == 1 else 'alerts'} is in {self.evidence_folder}")
+
+    def save_report(self, render: Callable[[], str]) -> None:
+        if self.report_path:
+            save(self.report_path, render())
+            note(f"the report is in {self.report_path}")
