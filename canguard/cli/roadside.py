@@ -63,8 +63,9 @@ def roadside(
         for path in files:
             engine, reader = Engine(selection.detectors(), path), open_messages(path, keep_originals=bool(filtered))
             try:
-                with reader, filtering(reader, saving(filtered)) if filtered else contextlib.nullcontext() as sieve:
-                    for incident in engine.examine(reader, sieve):
+                filter_context = filtering(reader, saving(filtered)) if filtered else contextlib.nullcontext()
+                with reader, filter_context as message_filter:
+                    for incident in engine.examine(reader, message_filter):
                         show(incident)
                         if geojson:
                             obstacles.add(incident)
@@ -74,9 +75,9 @@ def roadside(
                 print_error(str(error))
                 status = 2
                 continue
-            for warning in reader.warnings + (sieve.warnings if sieve else []):
+            for warning in reader.warnings + (message_filter.warnings if message_filter else []):
                 warn(f"{path}: {warning}")
-            for text in [*caveats, sieve.outcome if sieve else None]:
+            for text in [*caveats, message_filter.outcome if message_filter else None]:
                 note(text)
             caveats, engine.summary.skipped = [], reader.skipped
             show(engine.summary)

@@ -10,15 +10,15 @@ from numpy.typing import NDArray
 from canguard.core.compiled import Record, Records, records
 from canguard.core.errors import CanguardError
 from canguard.core.findings import Role, Rule
+from canguard.core.frames import SECOND
 from canguard.detectors.rate.rise import METHODS, RAISED, RISE, follow_rise, rise_mixture
 from canguard.roadside.messages import Messages, Observation
-from canguard.roadside.tracking.fixes import SECOND
-from canguard.roadside.tracking.windows import HASTY, MISPLACED, STANDARD_HZ, TWO_SENDERS, Tracker
+from canguard.roadside.tracking.windows import MISPLACED, STANDARD_HZ, TOO_SOON, TWO_SENDERS, Tracker
 
 FLOOD = Rule("roadside.flood", "high", Role.FLOOD)
 IMPERSONATION = Rule("roadside.impersonation", "high", Role.ATTACK)
 FALSE_POSITION = Rule("roadside.false_position", "high", Role.ATTACK)
-RULES = {HASTY: FLOOD, TWO_SENDERS: IMPERSONATION, MISPLACED: FALSE_POSITION}
+RULES = {TOO_SOON: FLOOD, TWO_SENDERS: IMPERSONATION, MISPLACED: FALSE_POSITION}
 
 FASTEST_FLEET_HZ = 25.0
 """A rate above the standard is no flood if most vehicles share it, up to here."""
@@ -28,9 +28,9 @@ LEAST_RAISED = 4
 
 @dataclass(slots=True)
 class _Suspicion:
-    born: int
-    untold_from: int
-    untold: int = 0
+    first_seen: int
+    unreported_from: int
+    unreported: int = 0
     rise: Records = field(default_factory=lambda: records(1, RISE))
 
 
@@ -60,47 +60,50 @@ class ChangeDetector:
         return []
 
     def _judge(self, window: Record, values: list[float], vehicle: str) -> list[Observation]:
-        slot, born, signs = int(window["slot"]), int(window["born"]), window["signs"]
-        suspicions = {sign: kept for sign, kept in self._suspicions.pop(slot, {}).items() if kept.born == born}
+        slot, first_seen, signs = int(window["slot"]), int(window["first_seen"]), window["signs"]
+        earlier = self._suspicions.pop(slot, {})
+        suspicions = {sign: kept for sign, kept in earlier.items() if kept.first_seen == first_seen}
         found = []
-        if TWO_SENDERS in suspicions and suspicions[TWO_SENDERS].rise["confirmed"][0] and RAISED < values[HASTY] < 1.5:
+        has_two_senders = TWO_SENDERS in suspicions and suspicions[TWO_SENDERS].rise["confirmed"][0]
+        if has_two_senders and RAISED < values[TOO_SOON] < 1.5:
             # The two are too close to tell apart just now, but there are still two.
-            values[TWO_SENDERS], values[HASTY] = 1.0, 0.0
+            values[TWO_SENDERS], values[TOO_SOON] = 1.0, 0.0
         for sign, value in enumerate(values):
             seen = signs["count"][sign] > 0
             if sign not in suspicions:
                 if value <= RAISED:
                     continue
-                suspicions[sign] = _Suspicion(born, int(signs["first"][sign] if seen else window["start"]))
+                suspicions[sign] = _Suspicion(first_seen, int(signs["first"][sign] if seen else window["start"]))
             suspicion = suspicions[sign]
             rise = suspicion.rise[0]
             follow_rise(rise, self._mixture[0], METHODS.index(self.method), value)
-            suspicion.untold += int(signs["count"][sign])
+            suspicion.unreported += int(signs["count"][sign])
             if not rise["seconds"]:
                 del suspicions[sign]
             elif value > RAISED and rise["confirmed"] and rise["raised"] >= LEAST_RAISED:
                 end = int(signs["last"][sign] if seen else window["end"])
-                found.append(self._tell(sign, suspicion, window, vehicle, end))
-                suspicion.untold_from, suspicion.untold = end + 1, 0
+                found.append(self._report(sign, suspicion, window, vehicle, end))
+                suspicion.unreported_from, suspicion.unreported = end + 1, 0
         if suspicions:
             self._suspicions[slot] = suspicions
         return found
 
-    def _tell(self, sign: int, suspicion: _Suspicion, window: Record, vehicle: str, end: int) -> Observation:
+    def _report(self, sign: int, suspicion: _Suspicion, window: Record, vehicle: str, end: int) -> Observation:
         rate = round(float(_rate(window)), 1)
+        due = _allowed_hz(window)
         wording = {
-            HASTY: f"{rate:.0f} messages a second came as vehicle {vehicle}, where {_allowed_hz(window):.0f} are due",
+            TOO_SOON: f"{rate:.0f} messages a second came as vehicle {vehicle}, where {due:.0f} are due",
             TWO_SENDERS: f"Two senders in different places both claimed to be vehicle {vehicle}",
             MISPLACED: f"Vehicle {vehicle} reported positions that it cannot have driven to",
         }
         return Observation(
             rule=RULES[sign],
             message=wording[sign],
-            start=min(suspicion.untold_from, end),
+            start=min(suspicion.unreported_from, end),
             end=end,
             detected=int(window["end"]),
             vehicle=vehicle,
-            count=max(suspicion.untold, 1),
+            count=max(suspicion.unreported, 1),
             false_fields=("position",) if sign == MISPLACED else (),
             evidence={"method": self.method, "messages_per_s": rate},
         )
@@ -125,6 +128,6 @@ def _series(windows: Records) -> NDArray[np.float64]:
     values = np.empty((len(windows), len(RULES)))
     values[:, TWO_SENDERS] = np.maximum(counts[:, TWO_SENDERS] - counts[:, MISPLACED], 0)
     shared = values[:, TWO_SENDERS] > RAISED
-    values[:, HASTY] = np.maximum(_rate(windows) / _allowed_hz(windows) - 1 - shared, 0)
+    values[:, TOO_SOON] = np.maximum(_rate(windows) / _allowed_hz(windows) - 1 - shared, 0)
     values[:, MISPLACED] = np.where(shared, 0, 2 * counts[:, MISPLACED] / windows["messages"])
     return values

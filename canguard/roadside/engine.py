@@ -15,8 +15,8 @@ Detectors = Mapping[str, Detector] | Iterable[Detector]
 """By the name that events give them; by default that of their class."""
 
 
-class Sieve(Protocol):
-    def accuse(self, observations: Iterable[Observation]) -> None: ...
+class MessageFilter(Protocol):
+    def exclude(self, observations: Iterable[Observation]) -> None: ...
 
     def add(self, messages: Messages) -> None: ...
 
@@ -27,14 +27,18 @@ class Engine:
         named = detectors.items() if isinstance(detectors, Mapping) else ((type(d).__name__, d) for d in detectors)
         self._detectors: list[tuple[str, Detector]] = list(named)
 
-    def examine(self, batches: Iterable[Messages], sieve: Sieve | None = None) -> Iterator[VehicleIncident]:
+    def examine(
+        self, batches: Iterable[Messages], message_filter: MessageFilter | None = None
+    ) -> Iterator[VehicleIncident]:
         """Yield each incident once it is over. If the input fails, what was found until then is still reported."""
-        for incident in self._incidents(batches, sieve):
+        for incident in self._incidents(batches, message_filter):
             self.summary.alerts += incident.is_alert
             self.summary.notices += not incident.is_alert
             yield incident
 
-    def _incidents(self, batches: Iterable[Messages], sieve: Sieve | None) -> Iterator[VehicleIncident]:
+    def _incidents(
+        self, batches: Iterable[Messages], message_filter: MessageFilter | None
+    ) -> Iterator[VehicleIncident]:
         tracker, zero = None, 0
         try:
             for batch in filter(len, batches):
@@ -44,25 +48,27 @@ class Engine:
                 now = int(batch.time[-1])
                 self.summary.messages += len(batch)
                 self.summary.seconds = (now - zero) / SECOND
-                yield from self._fold(tracker, batch, sieve)
+                yield from self._fold(tracker, batch, message_filter)
                 yield from tracker.close(now)
         except CanguardError:
             yield from tracker.close() if tracker else ()
             raise
         if tracker:
-            yield from self._fold(tracker, None, sieve)
+            yield from self._fold(tracker, None, message_filter)
             yield from tracker.close()
 
-    def _fold(self, tracker: IncidentTracker, batch: Messages | None, sieve: Sieve | None) -> Iterator[VehicleIncident]:
+    def _fold(
+        self, tracker: IncidentTracker, batch: Messages | None, message_filter: MessageFilter | None
+    ) -> Iterator[VehicleIncident]:
         found = [
             (name, observation)
             for name, detector in self._detectors
             for observation in (detector.finish() if batch is None else detector.feed(batch))
         ]
         found.sort(key=lambda each: (each[1].detected, each[1].vehicle or ""))
-        if sieve:
-            sieve.accuse(observation for _, observation in found)
+        if message_filter:
+            message_filter.exclude(observation for _, observation in found)
             if batch is not None:
-                sieve.add(batch)
+                message_filter.add(batch)
         for name, observation in found:
             yield from tracker.add(name, observation)

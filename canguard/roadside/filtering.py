@@ -45,7 +45,7 @@ class Filter:
     def warnings(self) -> list[str]:
         return ["an attack was found so late that its start is in the filtered stream"] * self._was_late
 
-    def accuse(self, observations: Iterable[Observation]) -> None:
+    def exclude(self, observations: Iterable[Observation]) -> None:
         for seen in observations:
             if seen.vehicle is None or seen.rule.severity == "info":
                 continue
@@ -103,6 +103,6 @@ def _cell(text: str, separator: str) -> str:
 def filtering(reader: MessageReader, file: contextlib.AbstractContextManager[TextIO]) -> Iterator[Filter]:
     """The reader must keep its originals. `file` is left without an error only if the whole stream could be judged."""
     with file as output:
-        sieve = Filter(reader, output)
-        yield sieve
-        sieve.finish()
+        message_filter = Filter(reader, output)
+        yield message_filter
+        message_filter.finish()

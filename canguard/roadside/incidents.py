@@ -39,6 +39,10 @@ class _Series:
     def weight(self) -> tuple[int, int, int]:
         return SEVERITIES.index(self.first.rule.severity), self.first.rule.role, self.count
 
+    @property
+    def false_fields(self) -> list[str]:
+        return [name for name, count in self.fields.items() if count >= FIELD_SHARE * self.count]
+
 
 @dataclass(slots=True, eq=False)
 class _OpenIncident:
@@ -61,7 +65,7 @@ class IncidentTracker:
         """Fold in an observation. Yields what closed before it."""
         yield from self.close(seen.detected)
         keys: list[Hashable] = [(seen.rule.name, seen.subject) if seen.vehicle is None else seen.vehicle]
-        incident = self._home([*keys, FLOODS] if seen.rule.name in FLOODS else keys, seen.detected)
+        incident = self._incident_for([*keys, FLOODS] if seen.rule.name in FLOODS else keys, seen.detected)
         fresh = _Series(seen, detector, seen.start, seen.end)
         series = incident.series.setdefault((seen.rule.name, seen.vehicle, seen.subject), fresh)
         series.start, series.end = min(series.start, seen.start), max(series.end, seen.end)
@@ -69,7 +73,7 @@ class IncidentTracker:
         series.fields.update(dict.fromkeys(seen.false_fields, seen.count))
         incident.closes = max(incident.closes, seen.detected + int(max(seen.rule.hold_s, LEAST_HOLD_S) * SECOND))
         if len(incident.series) >= MAX_SERIES:
-            yield self._describe(incident)
+            yield self._end(incident)
 
     def close(self, now: int | None = None) -> Iterator[VehicleIncident]:
         """Close the incidents whose time is up, or without a time all of them."""
@@ -78,11 +82,9 @@ class IncidentTracker:
                 return
             self._closed_until = now
         over = [incident for incident in self._open.values() if now is None or incident.closes < now]
-        yield from map(
-            self._describe, sorted(over, key=lambda incident: (now is not None and incident.closes, incident.id))
-        )
+        yield from map(self._end, sorted(over, key=lambda incident: (now is not None and incident.closes, incident.id)))
 
-    def _home(self, keys: list[Hashable], now: int) -> _OpenIncident:
+    def _incident_for(self, keys: list[Hashable], now: int) -> _OpenIncident:
         """The incident that has any of these keys. If several do, they turn out to be one."""
         found = sorted({self._by_key[key] for key in keys if key in self._by_key}, key=lambda incident: incident.id)
         incident, *others = found or [_OpenIncident(next(self._ids), now, now)]
@@ -96,19 +98,19 @@ class IncidentTracker:
         self._by_key.update(dict.fromkeys(keys, incident))
         return incident
 
-    def _describe(self, incident: _OpenIncident) -> VehicleIncident:
+    def _end(self, incident: _OpenIncident) -> VehicleIncident:
         del self._open[incident.id]
         for key in incident.keys:
             del self._by_key[key]
+        return self._describe(incident)
+
+    def _describe(self, incident: _OpenIncident) -> VehicleIncident:
         all_series = sorted(incident.series.values(), key=lambda series: series.weight, reverse=True)
         vehicles = sorted({series.first.vehicle for series in all_series if series.first.vehicle is not None})
         if len(vehicles) > 1:  # what they have in common names the incident
             all_series.sort(key=lambda series: series.first.rule.name not in FLOODS)
         lead, *others = all_series
         rule, start = lead.first.rule, min(series.start for series in all_series)
-        fields = (
-            name for each in all_series for name, count in each.fields.items() if count >= FIELD_SHARE * each.count
-        )
         return VehicleIncident(
             event_type="notice" if rule.severity == "info" else "alert",
             id=incident.id,
@@ -123,7 +125,7 @@ class IncidentTracker:
             timestamp=date_of(start),
             vehicle=vehicles[0] if len(vehicles) == 1 else None,
             vehicles=tuple(vehicles),
-            false_fields=tuple(sorted(set(fields))),
+            false_fields=tuple(sorted({name for series in all_series for name in series.false_fields})),
             count=sum(series.count for series in all_series if series.first.rule is rule),
             message=f"{len(vehicles):,} vehicles flooded together. " * (len(vehicles) > 1) + lead.first.message,
             evidence=dict(lead.first.evidence) | related_evidence(others, self._mention),

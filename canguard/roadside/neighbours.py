@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 from canguard.core.compiled import Record, Records
 from canguard.core.errors import CanguardError
 from canguard.core.findings import Role, Rule
+from canguard.core.frames import SECOND
 from canguard.roadside.changes import FASTEST_FLEET_HZ
 from canguard.roadside.messages import Messages, Observation
-from canguard.roadside.tracking.fixes import SECOND
 from canguard.roadside.tracking.windows import MISPLACED, STANDARD_HZ, TWO_SENDERS, Tracker
 from canguard.stats.neighbours import Floats, NeighbourModel
 from canguard.stats.thresholds import calibrated_threshold, stepping_threshold
@@ -89,7 +89,7 @@ def train(batches: Iterable[Messages]) -> Model:
             "give a longer recording"
         )
     windows = np.concatenate(parts)[:MOST_WINDOWS]
-    windows = windows[np.lexsort((windows["slot"], windows["born"]))]  # each vehicle's windows in a row
+    windows = windows[np.lexsort((windows["slot"], windows["first_seen"]))]  # each vehicle's windows in a row
     tolerances = {name: max(least, float(np.quantile(windows[name], 0.98))) for name, least in LEAST_TOLERANCES.items()}
     rate_hz, repeats_hz = _honest_rate(windows), float(np.quantile(windows["repeats_hz"], 0.99))
     data, rate = _disagreements(windows, tolerances), _surplus(windows, rate_hz, repeats_hz)
@@ -98,11 +98,11 @@ def train(batches: Iterable[Messages]) -> Model:
 
 @dataclass(slots=True)
 class _Suspicion:
-    born: int
-    untold_from: int
+    first_seen: int
+    unreported_from: int
     shares: Floats
     statistic: float = 0.0
-    untold: int = 0
+    unreported: int = 0
 
 
 class NeighbourDetector:
@@ -137,24 +137,24 @@ class NeighbourDetector:
         found = []
         for at, shares in zip(watched, neighbours.contributions(points[watched]), strict=True):
             window, weight = windows[at], float(evidence[at])
-            slot, born = int(window["slot"]), int(window["born"])
+            slot, first_seen = int(window["slot"]), int(window["first_seen"])
             suspicion = suspicions.pop(slot, None)
-            if suspicion is None or suspicion.born != born:
-                suspicion = _Suspicion(born, max(int(window["start"]) - ONSET, born), np.zeros_like(shares))
+            if suspicion is None or suspicion.first_seen != first_seen:
+                suspicion = _Suspicion(first_seen, max(int(window["start"]) - ONSET, first_seen), np.zeros_like(shares))
             # Capped, so that a long attack is not held against the vehicle for as long again.
             suspicion.statistic = min(suspicion.statistic + weight, threshold)
             if suspicion.statistic <= 0:
                 continue
             suspicions[slot] = suspicion
-            suspicion.untold += int(window["messages"])
+            suspicion.unreported += int(window["messages"])
             suspicion.shares = 0.8 * suspicion.shares + _blame(shares) * max(weight, 0)
             if suspicion.statistic >= threshold:
                 index = int(window["index"])
-                found.append((index, self._tell(rule, suspicion, window, messages.vehicle[index])))
-                suspicion.untold_from, suspicion.untold = int(window["end"]) + 1, 0
+                found.append((index, self._report(rule, suspicion, window, messages.vehicle[index])))
+                suspicion.unreported_from, suspicion.unreported = int(window["end"]) + 1, 0
         return found
 
-    def _tell(self, rule: Rule, suspicion: _Suspicion, window: Record, vehicle: str) -> Observation:
+    def _report(self, rule: Rule, suspicion: _Suspicion, window: Record, vehicle: str) -> Observation:
         fields: tuple[str, ...] = ()
         if rule is FALSE_DATA:
             shares = dict(zip(FIELDS, (suspicion.shares / suspicion.shares.sum()).tolist(), strict=True))
@@ -168,11 +168,11 @@ class NeighbourDetector:
         return Observation(
             rule=rule,
             message=message,
-            start=suspicion.untold_from,
+            start=suspicion.unreported_from,
             end=int(window["end"]),
             detected=int(window["end"]),
             vehicle=vehicle,
-            count=suspicion.untold,
+            count=suspicion.unreported,
             false_fields=fields,
             evidence=evidence,
         )

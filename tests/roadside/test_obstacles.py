@@ -121,7 +121,7 @@ def test_a_vehicle_that_lingers_does_not_become_the_usual():
         place.learn(passage(10 * number, str(number), CRUISE))
     for second in range(200, 2000, 10):
         place.learn(passage(second, "parked", 0))
-    assert (place.habit.speed, place.habit.waits) == (CRUISE, False)
+    assert (place.baseline.speed, place.baseline.waits) == (CRUISE, False)
 
 
 def test_nominal_traffic_on_another_plane_and_clock_reveals_an_obstacle_that_was_there_from_the_start():

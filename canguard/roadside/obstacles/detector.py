@@ -9,11 +9,12 @@ import numpy as np
 
 from canguard.core.errors import CanguardError
 from canguard.core.findings import Role, Rule
+from canguard.core.frames import SECOND
 from canguard.roadside.messages import Messages, Observation
 from canguard.roadside.obstacles.outliers import outliers
-from canguard.roadside.obstacles.passages import SECOND, Passage, Passages
+from canguard.roadside.obstacles.passages import Passage, Passages
 from canguard.roadside.obstacles.places import METRES_PER_DEGREE, SAME_WAY_DEG, distance, offset, turn
-from canguard.roadside.obstacles.road import FEWEST_VEHICLES, QUEUE_M, Road, Trouble
+from canguard.roadside.obstacles.road import FEWEST_VEHICLES, QUEUE_M, Anomaly, Road
 
 OBSTACLE = Rule("roadside.obstacle", "info", Role.NOTE, hold_s=300.0)
 
@@ -105,31 +106,31 @@ class ObstacleDetector:
         obstacle = next((one for one in self._obstacles if one.explains(spot)), None)
         if obstacle and spot.time <= obstacle.end:
             return None
-        if (trouble := self._road.trouble_at(spot)) is None:
+        if (anomaly := self._road.anomaly_at(spot)) is None:
             return None
         if obstacle is None:
-            confirmed = outliers(trouble.odd, self._road.usual_near(spot), spot.heading)
+            confirmed = outliers(anomaly.odd, self._road.usual_near(spot), spot.heading)
             if len({passage.vehicle for passage in confirmed}) < FEWEST_VEHICLES:
                 return None
             self._found += 1
-            start = min(passage.time for passage in trouble.odd)
-            obstacle = _Obstacle(f"obstacle {self._found}", trouble.spot, start, start - 1)
+            start = min(passage.time for passage in anomaly.odd)
+            obstacle = _Obstacle(f"obstacle {self._found}", anomaly.spot, start, start - 1)
             self._obstacles.append(obstacle)
-        return self._tell(obstacle, trouble)
+        return self._report(obstacle, anomaly)
 
-    def _tell(self, obstacle: _Obstacle, trouble: Trouble) -> Observation | None:
-        odd, usual_speed = trouble.odd, trouble.usual_speed
+    def _report(self, obstacle: _Obstacle, anomaly: Anomaly) -> Observation | None:
+        odd, usual_speed = anomaly.odd, anomaly.usual_speed
         new = [passage for passage in odd if passage.time > obstacle.end]
         if not new:
             return None
         start, obstacle.end = min(one.time for one in new), max(one.time for one in new)
         spot, speed = obstacle.spot, median(passage.speed for passage in odd)
         vehicles = len({passage.vehicle for passage in odd})
-        latitude, longitude = self._on_the_globe(spot)
+        latitude, longitude = self._coordinates(spot)
         where = f"x {spot.x:.0f} m, y {spot.y:.0f} m" if latitude is None else f"{latitude:.5f}, {longitude:.5f}"
         return Observation(
             rule=OBSTACLE,
-            message=f"Possible obstacle near {where}: {vehicles} vehicles {trouble.verb}, "
+            message=f"Possible obstacle near {where}: {vehicles} vehicles {anomaly.verb}, "
             f"at {speed * 3.6:.0f} km/h where {usual_speed * 3.6:.0f} km/h is usual",
             start=start,
             end=obstacle.end,
@@ -149,7 +150,7 @@ class ObstacleDetector:
             },
         )
 
-    def _on_the_globe(self, spot: Passage) -> tuple[float, float] | tuple[None, None]:
+    def _coordinates(self, spot: Passage) -> tuple[float, float] | tuple[None, None]:
         origin = self._origin
         if origin is None or np.isnan(origin.latitude[0]):
             return None, None

@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
+from canguard.core.frames import SECOND
 from canguard.roadside.messages import Messages
 
 Square: TypeAlias = tuple[int, int]
 
-SECOND = 1_000_000
 SQUARE_M = 20.0
 MARGIN_M = 2.0
 """A vehicle must be this far outside its square to have left it, or jitter along an edge would cut its stay up."""

@@ -6,7 +6,8 @@ from collections.abc import Iterator
 from statistics import median
 from typing import NamedTuple
 
-from canguard.roadside.obstacles.passages import SECOND, SQUARE_M, Passage, Square
+from canguard.core.frames import SECOND
+from canguard.roadside.obstacles.passages import SQUARE_M, Passage, Square
 
 METRES_PER_DEGREE = 111_195.0
 SAME_WAY_DEG = 45.0
@@ -44,7 +45,7 @@ def offset(origin: Passage, heading: float, x: float, y: float) -> tuple[float, 
     return x * east + y * north, x * north - y * east
 
 
-class Habit(NamedTuple):
+class Baseline(NamedTuple):
     speed: float
     heading: float
     swerve_deg: float
@@ -57,7 +58,7 @@ class Place:
         self.first = first
         self.usual: deque[Passage] = deque(maxlen=HISTORY)
         self.known = False
-        self._habit: Habit | None = None
+        self._baseline: Baseline | None = None
 
     def learn(self, passage: Passage) -> None:
         for earlier in self.usual:
@@ -67,30 +68,30 @@ class Place:
                 self.usual.remove(earlier)
                 break
         self.usual.append(passage)
-        self._habit = None
+        self._baseline = None
         self.known |= len(self.usual) >= FEWEST_PASSAGES and passage.time - self.first.time >= SHORTEST_WATCH
 
     @property
-    def habit(self) -> Habit:
-        if self._habit is None:
+    def baseline(self) -> Baseline:
+        if self._baseline is None:
             turns = [turn(passage.heading, self.first.heading) for passage in self.usual]
             middle = median(turns)
             waiting = {passage.vehicle for passage in self.usual if passage.speed < WAITING_SPEED}
-            self._habit = Habit(
+            self._baseline = Baseline(
                 speed=median(passage.speed for passage in self.usual),
                 heading=self.first.heading + middle,
                 swerve_deg=max(LEAST_SWERVE_DEG, SWERVE_DEVIATIONS * median(abs(one - middle) for one in turns)),
                 waits=len(waiting) > 1,
             )
-        return self._habit
+        return self._baseline
 
     def slows(self, passage: Passage) -> bool:
-        return passage.speed < SLOW_SHARE * self.habit.speed
+        return passage.speed < SLOW_SHARE * self.baseline.speed
 
     def swerve(self, passage: Passage) -> int:
         """Return 1 for a swerve to the right, -1 for one to the left, else 0."""
-        angle = turn(passage.heading, self.habit.heading)
-        return (angle > self.habit.swerve_deg) - (angle < -self.habit.swerve_deg)
+        angle = turn(passage.heading, self.baseline.heading)
+        return (angle > self.baseline.swerve_deg) - (angle < -self.baseline.swerve_deg)
 
 
 class Places:

@@ -1,4 +1,4 @@
-"""Compare the latest passages with the usual ones, and tell trouble at a spot from its innocent look-alikes."""
+"""Compare the latest passages with the usual ones, and tell an anomaly at a spot from its innocent look-alikes."""
 
 import math
 from collections import defaultdict, deque
@@ -6,7 +6,8 @@ from collections.abc import Iterable
 from statistics import fmean, median, pvariance
 from typing import NamedTuple
 
-from canguard.roadside.obstacles.passages import SECOND, SQUARE_M, Passage, Square
+from canguard.core.frames import SECOND
+from canguard.roadside.obstacles.passages import SQUARE_M, Passage, Square
 from canguard.roadside.obstacles.places import SAME_WAY_DEG, Place, Places, distance, offset, squares_around, turn
 
 FEWEST_VEHICLES = 4
@@ -32,7 +33,7 @@ class Judged(NamedTuple):
     swerve: int
 
 
-class Trouble(NamedTuple):
+class Anomaly(NamedTuple):
     spot: Passage
     verb: str
     odd: list[Passage]
@@ -57,7 +58,7 @@ class Road:
             judged = Judged(passage, place, place.slows(passage), place.swerve(passage))
             self._recent[passage.square].append(judged)
             if judged.slow or judged.swerve:
-                spots[place] = passage._replace(heading=place.habit.heading % 360)
+                spots[place] = passage._replace(heading=place.baseline.heading % 360)
         return list(spots.values())
 
     def learn_until(self, time: int, except_near: list[Passage]) -> None:
@@ -73,7 +74,7 @@ class Road:
         places = (place for place in self.places.around(spot, SPOT_M) if place.known)
         return [passage for place in places for passage in place.usual if _is_near(passage, spot, SPOT_M)]
 
-    def trouble_at(self, spot: Passage) -> Trouble | None:
+    def anomaly_at(self, spot: Passage) -> Anomaly | None:
         if self._is_junction_or_stop(spot):
             return None
         here = self._recent_near(spot, SPOT_M)
@@ -82,11 +83,11 @@ class Road:
             if self._queue_goes_on(spot, slow):
                 return None
             centre = spot._replace(x=fmean(one.x for one in slow), y=fmean(one.y for one in slow))
-            return Trouble(centre, "slowed", slow, _usual_speed(here))
+            return Anomaly(centre, "slowed", slow, _usual_speed(here))
         for side, verb in ((-1, "swerved left"), (1, "swerved right")):
             swerving = [judged.passage for judged in here if judged.swerve == side]
             if _are_many(swerving, here) and (gap := self._emptied_lane(spot, side, swerving)):
-                return Trouble(gap, verb, swerving, _usual_speed(here))
+                return Anomaly(gap, verb, swerving, _usual_speed(here))
         return None
 
     def _recent_near(self, spot: Passage, metres: float) -> list[Judged]:
@@ -98,8 +99,8 @@ class Road:
         for place in self.places.around(spot, AHEAD_M):
             ahead, aside = offset(spot, spot.heading, place.first.x, place.first.y)
             if abs(ahead) <= AHEAD_M and abs(aside) <= SQUARE_M and len(place.usual) > 2:
-                angle = abs(turn(place.habit.heading, spot.heading))
-                if place.habit.waits if angle <= SAME_WAY_DEG else angle < 180 - SAME_WAY_DEG:
+                angle = abs(turn(place.baseline.heading, spot.heading))
+                if place.baseline.waits if angle <= SAME_WAY_DEG else angle < 180 - SAME_WAY_DEG:
                     return True
         return False
 
@@ -137,7 +138,7 @@ def _sideways(passages: Iterable[Passage], spot: Passage) -> list[float]:
 
 
 def _usual_speed(here: list[Judged]) -> float:
-    return median(judged.place.habit.speed for judged in here)
+    return median(judged.place.baseline.speed for judged in here)
 
 
 def _are_many(odd: list[Passage], here: list[Judged]) -> bool:

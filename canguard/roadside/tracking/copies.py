@@ -3,13 +3,14 @@
 import numpy as np
 
 from canguard.core.compiled import Record, layout, step
-from canguard.roadside.tracking.fixes import FIX, SECOND, copy_fix
+from canguard.core.frames import SECOND
+from canguard.roadside.tracking.fixes import FIX, copy_fix
 
 REMEMBERED = 8
 """Messages that a copy is compared with."""
 COPY_LIFE = 950_000
 LAG_JITTER = 5_000
-BEAT = SECOND // 10
+CLOCK_TICK = SECOND // 10
 """Coarse clocks tick in multiples of this, and standing vehicles say the same at it."""
 
 COPIES = layout(
@@ -42,10 +43,10 @@ def count_copies(copies: Record, fix: Record) -> int:
 def note_copy(copies: Record, number: int, pause: int, interval: float) -> None:
     """A receiver's copy comes at once, or with a steady lag. Any other is a repeat."""
     steady = min(abs(pause - copies.pauses[0]), abs(pause - copies.pauses[1])) < LAG_JITTER
-    on_beat = (pause + LAG_JITTER) % BEAT < 2 * LAG_JITTER
+    on_tick = (pause + LAG_JITTER) % CLOCK_TICK < 2 * LAG_JITTER
     copies.heard += 1
     copies.further += number > 1
-    copies.repeats += pause > interval / 10 and not steady and not on_beat
+    copies.repeats += pause > interval / 10 and not steady and not on_tick
     copies.pauses[0], copies.pauses[1] = pause, copies.pauses[0]
 
 

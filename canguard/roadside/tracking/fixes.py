@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from canguard.core.compiled import Record, layout, step
+from canguard.core.frames import SECOND
 
 FIX = layout(time=np.int64, x=np.float64, y=np.float64, speed=np.float64, heading=np.float64)
-SECOND = 1_000_000
 
 
 @step
@@ -26,7 +26,7 @@ def distance(earlier: Record, later: Record) -> float:
 
 
 @step
-def reckon(earlier: Record, later: Record) -> tuple[float, float]:
+def dead_reckoning(earlier: Record, later: Record) -> tuple[float, float]:
     """Metres east and north that the reported speeds and headings add up to. NaN if one is missing."""
     half, first, second = (
         seconds_between(earlier, later) / 2,
@@ -40,9 +40,9 @@ def reckon(earlier: Record, later: Record) -> tuple[float, float]:
 
 
 @step
-def miss(earlier: Record, later: Record) -> float:
+def prediction_error(earlier: Record, later: Record) -> float:
     """Metres from where the vehicle should be. Without speed or heading, that is where it was."""
-    east, north = reckon(earlier, later)
+    east, north = dead_reckoning(earlier, later)
     if math.isnan(east):
         return distance(earlier, later)
     return math.hypot(later.x - earlier.x - east, later.y - earlier.y - north)

@@ -5,8 +5,16 @@ import math
 import numpy as np
 
 from canguard.core.compiled import Record, layout, step
-from canguard.roadside.tracking.fixes import FIX, copy_fix, distance, miss, reckon, seconds_between, turn
-from canguard.roadside.tracking.places import TRACK_LIFE_S
+from canguard.roadside.tracking.fixes import (
+    FIX,
+    copy_fix,
+    dead_reckoning,
+    distance,
+    prediction_error,
+    seconds_between,
+    turn,
+)
+from canguard.roadside.tracking.positions import TRACK_LIFE_S
 
 CHORD_WINDOWS = 4
 """Movement is measured over this many windows: over one, position noise would drown it."""
@@ -25,8 +33,8 @@ TOTALS = layout(
     driven=np.float64,  # metres, by the reported speed
     east=np.float64,  # metres, by the reported speed and heading
     north=np.float64,
-    blind=np.float64,  # steps without speed
-    aimless=np.float64,  # steps without speed or heading
+    without_speed=np.float64,  # steps
+    without_velocity=np.float64,  # steps that lack speed or heading
     scatter=np.float64,
     speed_zigzag=np.float64,
     heading_zigzag=np.float64,
@@ -50,7 +58,9 @@ def add_motion(motion: Record, fix: Record) -> None:
         motion.fixes = motion.marked = 0
     if motion.fixes == 1:
         copy_fix(last, middle)
-    elif motion.fixes and min(miss(last, middle), miss(middle, fix)) < SPIKE_M + 2 * miss(last, fix):
+    elif motion.fixes and min(
+        prediction_error(last, middle), prediction_error(middle, fix)
+    ) < SPIKE_M + 2 * prediction_error(last, fix):
         _add_step(motion.totals, last, middle, fix)
     copy_fix(middle, fix)
     motion.fixes += 1
@@ -59,24 +69,24 @@ def add_motion(motion: Record, fix: Record) -> None:
 @step
 def _add_step(totals: Record, last: Record, fix: Record, following: Record) -> None:
     elapsed, span = seconds_between(last, fix), seconds_between(last, following)
-    east, north = reckon(last, fix)
+    east, north = dead_reckoning(last, fix)
     totals.steps += 1
     if math.isnan(last.speed + fix.speed):
-        totals.blind += 1
+        totals.without_speed += 1
     else:
         totals.driven += elapsed * (last.speed + fix.speed) / 2
     if math.isnan(east):
-        totals.aimless += 1
+        totals.without_velocity += 1
     else:
         totals.east += east
         totals.north += north
 
-    # Any one witness clears a position: the reported motion, the neighbouring positions, or a short step.
+    # A position is cleared by any one of these: the reported motion, the neighbouring positions, or a short step.
     share = elapsed / span if span else 0.5
     off_line = math.hypot(
         fix.x - last.x - share * (following.x - last.x), fix.y - last.y - share * (following.y - last.y)
     )
-    totals.scatter += min(miss(last, fix), 1.5 * off_line, distance(last, fix))
+    totals.scatter += min(prediction_error(last, fix), 1.5 * off_line, distance(last, fix))
     totals.speed_zigzag += _zigzag(fix.speed - last.speed, following.speed - fix.speed)
     if last.speed > STEERING_MPS and following.speed > STEERING_MPS:
         totals.heading_zigzag += _zigzag(turn(last.heading, fix.heading), turn(fix.heading, following.heading))
@@ -100,7 +110,7 @@ def measure_motion(motion: Record, window: Record) -> None:
         _compare(then, now, window)
     copy_fix(mark.fix, now.fix)
     mark.steps, mark.driven, mark.east, mark.north = now.steps, now.driven, now.east, now.north
-    mark.blind, mark.aimless, mark.scatter = now.blind, now.aimless, now.scatter
+    mark.without_speed, mark.without_velocity, mark.scatter = now.without_speed, now.without_velocity, now.scatter
     mark.speed_zigzag, mark.heading_zigzag = now.speed_zigzag, now.heading_zigzag
     motion.marked += 1
 
@@ -112,18 +122,18 @@ def _compare(then: Record, now: Record, window: Record) -> None:
     window.scatter = (now.scatter - then.scatter) / steps
     window.speed_zigzag = (now.speed_zigzag - then.speed_zigzag) / steps
     window.heading_zigzag = (now.heading_zigzag - then.heading_zigzag) / steps
-    if now.blind > then.blind:
+    if now.without_speed > then.without_speed:
         return
     moved, driven = distance(then.fix, now.fix), now.driven - then.driven
     east, north = now.east - then.east, now.north - then.north
-    aimed = now.aimless == then.aimless
+    has_velocity = now.without_velocity == then.without_velocity
     # In a bend the chord is shorter than the road, so the truth lies between the two.
-    straight = math.hypot(east, north) if aimed else 0.7 * driven
+    straight = math.hypot(east, north) if has_velocity else 0.7 * driven
     gap = max(moved - driven, straight - moved) - SPEED_SHARE * driven - window.scatter
     if seconds % 1 == 0 and steps != seconds and steps < 2 * seconds:
         gap -= driven / min(steps, seconds)  # stamps in whole seconds have slipped by one
     window.speed_gap = max(gap, 0.0) / seconds
-    if aimed:
+    if has_velocity:
         course = math.degrees(math.atan2(now.fix.x - then.fix.x, now.fix.y - then.fix.y))
         angle = abs(turn(math.degrees(math.atan2(east, north)), course))
         if driven < REVERSING_MPS * seconds:

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from canguard.core.compiled import Record, Records, layout, records, step
+from canguard.core.frames import SECOND
 from canguard.roadside.messages import Messages
 from canguard.roadside.tracking.copies import COPIES, count_copies, note_copy, take_repeats
-from canguard.roadside.tracking.fixes import FIX, SECOND
+from canguard.roadside.tracking.fixes import FIX
 from canguard.roadside.tracking.motion import MOTION, add_motion, measure_motion
-from canguard.roadside.tracking.places import FALSE, MOVING_MPS, PLACES, SECOND_SENDER, SETTLED, judge_place
+from canguard.roadside.tracking.positions import FALSE, MOVING_MPS, POSITIONS, SECOND_SENDER, judge_position
 
 SLOTS = 1 << 15
 WAYS = 16
@@ -20,19 +21,20 @@ FORGET_AFTER = 60 * SECOND
 WINDOW_LENGTH = 950_000
 """Just under a second, so that jitter does not join two messages sent at 1 Hz."""
 RATE_WINDOWS = 6
+LEAST_RATE_WINDOWS = 3
 STANDARD_HZ = 10.0
 """BSMs come at this rate, and CAMs at no more."""
 MOST_RECEIVERS = 4
 PEERS = 32
 LEAST_PEERS = 3
 LEAST_GATE_M = 15.0
-HASTY, TWO_SENDERS, MISPLACED = range(3)
+TOO_SOON, TWO_SENDERS, MISPLACED = range(3)
 
 SIGNS = layout(count=(np.int64, 3), first=(np.int64, 3), last=(np.int64, 3))
 WINDOW = layout(
     index=np.int64,  # of the message that closed it
     slot=np.int64,
-    born=np.int64,  # with the slot, this tells one visit of one vehicle
+    first_seen=np.int64,  # with the slot, this tells one visit of one vehicle
     start=np.int64,
     end=np.int64,
     messages=np.int64,  # without other receivers' copies
@@ -51,7 +53,7 @@ WINDOW = layout(
     heading_zigzag=np.float64,  # degrees
 )
 VEHICLE = layout(
-    born=np.int64,
+    first_seen=np.int64,
     opened=np.int64,
     messages=np.int64,
     windows=np.int64,
@@ -62,10 +64,10 @@ VEHICLE = layout(
     interval=np.float64,
     copies=COPIES,
     repeats=(np.int64, RATE_WINDOWS),
-    places=PLACES,
+    positions=POSITIONS,
     motion=MOTION,
 )
-TENANT = layout(key=np.int64, heard=np.int64, messages=np.int64)
+SLOT = layout(key=np.int64, last_seen=np.int64, messages=np.int64)
 PEER = layout(slot=np.int64, until=np.int64, values=(np.float64, 3))
 _RATE, _REPEATS, _SCATTER = range(3)
 
@@ -74,14 +76,14 @@ class Tracker:
     """A window closes with its vehicle's next message, so the windows do not depend on where batches are cut."""
 
     def __init__(self) -> None:
-        self._tenants, self._vehicles = records(SLOTS, TENANT), records(SLOTS, VEHICLE)
+        self._slots, self._vehicles = records(SLOTS, SLOT), records(SLOTS, VEHICLE)
         self._peers = records(PEERS, PEER)
         self._peers["slot"] = -1
         self._now = 0
 
     def __len__(self) -> int:
         """The vehicles that are remembered."""
-        return int(((self._tenants["messages"] > 0) & (self._now - self._tenants["heard"] <= FORGET_AFTER)).sum())
+        return int(((self._slots["messages"] > 0) & (self._now - self._slots["last_seen"] <= FORGET_AFTER)).sum())
 
     def feed(self, messages: Messages) -> Records:
         """Return the `WINDOW`s that these messages close."""
@@ -95,7 +97,7 @@ class Tracker:
         if names:
             self._now = int(messages.time[-1])
         memory = self._vehicles.view(np.uint8).reshape(SLOTS, -1)
-        return windows[: _track(self._tenants, self._vehicles, memory, self._peers, keys, fixes, windows)]
+        return windows[: _track(self._slots, self._vehicles, memory, self._peers, keys, fixes, windows)]
 
 
 def _key(name: str) -> int:
@@ -105,7 +107,7 @@ def _key(name: str) -> int:
 
 @step
 def _track(
-    tenants: Records,
+    slots: Records,
     vehicles: Records,
     memory: NDArray[np.uint8],
     peers: Records,
@@ -116,22 +118,14 @@ def _track(
     closed = 0
     for index in range(len(keys)):
         fix = fixes[index]
-        slot = _find_slot(tenants, keys[index], fix.time)
-        tenant, vehicle = tenants[slot], vehicles[slot]
-        if not tenant.messages:
-            for byte in range(memory.shape[1]):
-                memory[slot, byte] = 0
-            vehicle.born = vehicle.opened = vehicle.mark_time[0] = fix.time
-            vehicle.gate, vehicle.interval = LEAST_GATE_M, SECOND
-        pause, tenant.heard = fix.time - tenant.heard, fix.time
-        tenant.messages += 1
-        copies = count_copies(vehicle.copies, fix)
-        if copies:
-            note_copy(vehicle.copies, copies, pause, vehicle.interval)
-        if pause < 0.6 * SECOND / STANDARD_HZ:
-            _note(vehicle.signs, HASTY, fix.time)
-        # A standing vehicle may truly say the same again, and each receiver hears that too.
-        if copies % MOST_RECEIVERS and (copies < MOST_RECEIVERS or not fix.speed > MOVING_MPS):
+        slot = _find_slot(slots, keys[index], fix.time)
+        entry, vehicle = slots[slot], vehicles[slot]
+        if not entry.messages:
+            _reset(vehicle, memory[slot], fix.time)
+        pause, entry.last_seen = fix.time - entry.last_seen, fix.time
+        entry.messages += 1
+        copies = _note_arrival(vehicle, fix, pause)
+        if _is_receivers_copy(copies, fix):
             continue
         if fix.time - vehicle.opened >= WINDOW_LENGTH:
             windows[closed].index, windows[closed].slot = index, slot
@@ -144,24 +138,49 @@ def _track(
 
 
 @step
-def _find_slot(tenants: Records, key: int, time: int) -> int:
+def _reset(vehicle: Record, its_bytes: NDArray[np.uint8], time: int) -> None:
+    for byte in range(len(its_bytes)):
+        its_bytes[byte] = 0
+    vehicle.first_seen = vehicle.opened = vehicle.mark_time[0] = time
+    vehicle.gate, vehicle.interval = LEAST_GATE_M, SECOND
+
+
+@step
+def _note_arrival(vehicle: Record, fix: Record, pause: int) -> int:
+    """Judge when a message came. Return how often the same was said just before."""
+    copies = count_copies(vehicle.copies, fix)
+    if copies:
+        note_copy(vehicle.copies, copies, pause, vehicle.interval)
+    if pause < 0.6 * SECOND / STANDARD_HZ:
+        _note(vehicle.signs, TOO_SOON, fix.time)
+    return copies
+
+
+@step
+def _is_receivers_copy(copies: int, fix: Record) -> bool:
+    """A standing vehicle may truly say the same again, and each receiver hears that too."""
+    return copies % MOST_RECEIVERS != 0 and (copies < MOST_RECEIVERS or not fix.speed > MOVING_MPS)
+
+
+@step
+def _find_slot(slots: Records, key: int, time: int) -> int:
     """A newcomer takes a free slot, or that of the id heard least: made-up ids push out only each other."""
     first = weakest = key % (SLOTS // WAYS) * WAYS
     for slot in range(first, first + WAYS):
-        tenant = tenants[slot]
-        if time - tenant.heard > FORGET_AFTER:
-            tenant.messages = 0
-        if tenant.key == key:
+        entry = slots[slot]
+        if time - entry.last_seen > FORGET_AFTER:
+            entry.messages = 0
+        if entry.key == key:
             return slot
-        if tenant.messages < tenants[weakest].messages:
+        if entry.messages < slots[weakest].messages:
             weakest = slot
-    tenants[weakest].key, tenants[weakest].messages = key, 0
+    slots[weakest].key, slots[weakest].messages = key, 0
     return weakest
 
 
 @step
 def _follow(vehicle: Record, fix: Record) -> None:
-    verdict = judge_place(vehicle.places, fix, vehicle.gate)
+    verdict = judge_position(vehicle.positions, fix, vehicle.gate)
     if verdict == SECOND_SENDER:
         _note(vehicle.signs, TWO_SENDERS, fix.time)
     elif verdict == FALSE:
@@ -179,32 +198,44 @@ def _note(signs: Record, sign: int, time: int) -> None:
 
 @step
 def _close(vehicle: Record, time: int, window: Record, peers: Records) -> None:
-    window.born, window.start, window.end = vehicle.born, vehicle.opened, time
+    window.first_seen, window.start, window.end = vehicle.first_seen, vehicle.opened, time
     window.messages = vehicle.messages - vehicle.mark_messages[vehicle.windows % RATE_WINDOWS]
     for sign in range(3):
         window.signs.count[sign], vehicle.signs.count[sign] = vehicle.signs.count[sign], 0
         window.signs.first[sign], window.signs.last[sign] = vehicle.signs.first[sign], vehicle.signs.last[sign]
     vehicle.opened = time
     vehicle.windows += 1
+    _measure_rates(vehicle, window)
+    measure_motion(vehicle.motion, window)
+    _compare_with_peers(window, peers)
+    vehicle.gate = max(LEAST_GATE_M, 4 * window.peers_scatter)
+
+
+@step
+def _measure_rates(vehicle: Record, window: Record) -> None:
+    """Messages and repeats a second, over the latest windows."""
+    time = window.end
     mark = vehicle.windows % RATE_WINDOWS
     oldest = mark if vehicle.windows >= RATE_WINDOWS else 0
     window.repeats = vehicle.repeats[mark] = take_repeats(vehicle.copies, window.messages)
     vehicle.interval = (time - window.start) / window.messages
-    if vehicle.windows >= SETTLED:
+    if vehicle.windows >= LEAST_RATE_WINDOWS:
         span = time - vehicle.mark_time[oldest]
         doubtful = span % SECOND == 0  # stamps in whole seconds can put one message on the wrong side
         window.steady_hz = (vehicle.messages - vehicle.mark_messages[oldest] - doubtful) * SECOND / span
         for repeats in vehicle.repeats:
             window.repeats_hz += repeats * SECOND / span
     vehicle.mark_time[mark], vehicle.mark_messages[mark] = time, vehicle.messages
-    measure_motion(vehicle.motion, window)
 
+
+@step
+def _compare_with_peers(window: Record, peers: Records) -> None:
+    """Give the window the other vehicles' medians, and enter its own values for theirs."""
     window.peers_hz, window.peers_scatter = _median(peers, window, _RATE), _median(peers, window, _SCATTER)
     window.peers_repeats_hz = _median(peers, window, _REPEATS)
-    vehicle.gate = max(LEAST_GATE_M, 4 * window.peers_scatter)
     peer = peers[(window.slot // WAYS + window.slot) % PEERS]
-    peer.slot, peer.until = window.slot, time + 10 * SECOND
-    peer.values[_RATE] = window.messages * SECOND / (time - window.start)
+    peer.slot, peer.until = window.slot, window.end + 10 * SECOND
+    peer.values[_RATE] = window.messages * SECOND / (window.end - window.start)
     peer.values[_REPEATS] = window.repeats_hz
     peer.values[_SCATTER] = window.scatter if window.measured else math.nan
 
@@ -214,18 +245,18 @@ def _median(peers: Records, window: Record, which: int) -> float:
     """The lower median among the other vehicles heard lately, or 0 if they are too few."""
     present = 0
     for peer in peers:
-        present += _counts(peer, window, which)
+        present += _is_comparable(peer, window, which)
     median = math.inf
     for peer in peers:
-        if present >= LEAST_PEERS and _counts(peer, window, which) and peer.values[which] < median:
+        if present >= LEAST_PEERS and _is_comparable(peer, window, which) and peer.values[which] < median:
             rank = 0
             for other in peers:
-                rank += _counts(other, window, which) and other.values[which] <= peer.values[which]
+                rank += _is_comparable(other, window, which) and other.values[which] <= peer.values[which]
             if 2 * rank >= present:
                 median = peer.values[which]
     return median if median < math.inf else 0.0
 
 
 @step
-def _counts(peer: Record, window: Record, which: int) -> bool:
+def _is_comparable(peer: Record, window: Record, which: int) -> bool:
     return bool(peer.slot >= 0 and peer.slot != window.slot and peer.until > window.end and peer.values[which] >= 0)
