@@ -15,7 +15,7 @@ from canguard.core.events import VERSION
 from canguard.detectors.registry import select_checks
 from canguard.engine.config_file.editing import decode
 from canguard.sources.chunks import peek, read_chunks
-from canguard.sources.damage import Damage, UnreadableLogError
+from canguard.sources.damage import Damage, naming_errors
 
 HEAD_BYTES = 1 << 16
 LARGEST_FILE = 256 << 20
@@ -58,20 +58,15 @@ def read_events(path: Path, name: str, damage: Damage) -> list[Case] | None:
 
 
 def _read(path: Path, name: str, damage: Damage) -> str | None:
-    try:
-        with path.open("rb") as file:
-            head, chunks = peek(read_chunks(file, damage), HEAD_BYTES)
-            if b'"event_type"' not in head[:HEAD_BYTES].replace(b"\0", b""):
-                return None
-            content = bytearray()
-            for chunk in chunks:
-                content += chunk
-                if len(content) > LARGEST_FILE:
-                    raise CanguardError(f"{name}: more than {LARGEST_FILE >> 20} MiB of events. Pipe in a part of it")
-    except OSError as error:
-        raise CanguardError(f"{name} cannot be read: {error.strerror or error}. Check the path") from error
-    except UnreadableLogError as error:
-        raise CanguardError(f"{name}: {error}") from error
+    with naming_errors(name, "Check the path"), path.open("rb") as file:
+        head, chunks = peek(read_chunks(file, damage), HEAD_BYTES)
+        if b'"event_type"' not in head[:HEAD_BYTES].replace(b"\0", b""):
+            return None
+        content = bytearray()
+        for chunk in chunks:
+            content += chunk
+            if len(content) > LARGEST_FILE:
+                raise CanguardError(f"{name}: more than {LARGEST_FILE >> 20} MiB of events. Pipe in a part of it")
     text = content.decode(errors="replace")  # a power cut can leave any bytes behind
     with contextlib.suppress(UnicodeDecodeError):
         text, _ = decode(bytes(content))

@@ -1,6 +1,10 @@
 """The account of what could not be read in a log."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+
+from canguard.core.errors import CanguardError
 
 NAMED_RECORDS = 5
 """Unreadable records that get a warning of their own. The rest are only counted."""
@@ -8,6 +12,17 @@ NAMED_RECORDS = 5
 
 class UnreadableLogError(Exception):
     """A parser cannot go on. The message gives the cause and the remedy; the reader adds the name of the log."""
+
+
+@contextlib.contextmanager
+def naming_errors(name: str, remedy: str = "") -> Iterator[None]:
+    """Turn a failure to read or parse a file into an error that names it. `remedy` is for a failure to read."""
+    try:
+        yield
+    except UnreadableLogError as error:
+        raise CanguardError(f"{name}: {error}") from error
+    except OSError as error:
+        raise CanguardError(f"{name} cannot be read: {error.strerror or error}. {remedy}".rstrip()) from error
 
 
 @dataclass(slots=True)

@@ -5,6 +5,7 @@ import unicodedata
 from datetime import UTC, datetime
 
 from canguard.core.frames import MILLISECOND, SECOND
+from canguard.sources.lines import decode_line
 
 YEARS = range(1970, 2100)
 
@@ -31,10 +32,7 @@ _LONGEST = 100
 
 def header_date(text: bytes) -> int | None:
     """Return microseconds since 1970, reading local time as UTC. None if the date is unreadable or ambiguous."""
-    try:
-        decoded = text.decode()
-    except UnicodeDecodeError:
-        decoded = text.decode("cp1252", errors="replace")
+    decoded = decode_line(text)
     if len(decoded) > _LONGEST or not (clock := _CLOCK.search(decoded)):
         return None
     rest = _plain(f"{decoded[: clock.start()]} {decoded[clock.end() :]}")

@@ -51,6 +51,14 @@ def as_utf8(chunks: Iterator[bytes]) -> Iterator[bytes]:
     return chunks
 
 
+def decode_line(line: bytes) -> str:
+    """UTF-8 if it is that, and otherwise what Windows writes."""
+    try:
+        return line.decode()
+    except UnicodeDecodeError:
+        return line.decode("cp1252", errors="replace")
+
+
 def _split_at_padding(chunks: Iterator[bytes]) -> Iterator[bytes | None]:
     """Yield the text, with None for each run of NULs."""
     paddings, in_padding = 0, False

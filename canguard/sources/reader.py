@@ -13,7 +13,7 @@ from canguard.core.errors import CanguardError
 from canguard.core.frames import FrameBatch
 from canguard.core.threads import one_ahead, usable_cores
 from canguard.sources.chunks import read_chunks
-from canguard.sources.damage import Damage, UnreadableLogError
+from canguard.sources.damage import Damage, naming_errors
 from canguard.sources.formats import CANDUMP, HEAD_BYTES, describe_unknown, format_named, recognise
 from canguard.sources.remote import is_url, open_url
 
@@ -86,9 +86,7 @@ class LogReader(Reader):
 
     def _open(self, location: str) -> io.BufferedIOBase:
         if self._is_standard_input:
-            if sys.stdin is None:
-                raise CanguardError("standard input is closed. Pipe a log in, or name a file.")
-            return cast(io.BufferedIOBase, sys.stdin.buffer)
+            return standard_input("a log")
         try:
             if is_url(location):
                 return open_url(location)
@@ -101,19 +99,13 @@ class LogReader(Reader):
             raise CanguardError(f"{self.name} cannot be opened: {error.strerror or error}.") from error
 
     def _read(self) -> Iterator[FrameBatch]:
-        try:
+        with contextlib.closing(self), naming_errors(self._label):
             chunks = self._chunks()
             if self.format is None:
                 self.format, chunks = recognise(chunks)
             for batch in (self.format or CANDUMP).reader.read(chunks, self._damage):
                 self._has_frames |= len(batch) > 0
                 yield batch
-        except UnreadableLogError as error:
-            raise CanguardError(f"{self._label}: {error}") from error
-        except OSError as error:
-            raise CanguardError(f"{self._label} cannot be read: {error.strerror or error}.") from error
-        finally:
-            self.close()
         if not self._has_frames:
             raise CanguardError(f"{self._label} holds no CAN frames{self._why_no_frames()}.")
         self._damage.sum_up()
@@ -147,6 +139,12 @@ def read_log(path: str | os.PathLike[str], format: str | None = None) -> FrameBa
     """Read a whole log into memory."""
     with open_log(path, format) as log:
         return FrameBatch.join(list(log))
+
+
+def standard_input(expected: str) -> io.BufferedIOBase:
+    if sys.stdin is None:
+        raise CanguardError(f"standard input is closed. Pipe {expected} in, or name a file.")
+    return cast(io.BufferedIOBase, sys.stdin.buffer)
 
 
 def _size_of(file: io.BufferedIOBase) -> int | None:

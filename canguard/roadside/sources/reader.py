@@ -6,12 +6,10 @@ import contextlib
 import io
 import os
 import re
-import sys
 from collections.abc import Generator, Iterator
 from pathlib import Path
-from typing import Self, cast
+from typing import Self
 
-from canguard.core.errors import CanguardError
 from canguard.roadside.messages import Messages
 from canguard.roadside.sources import delimited, floating_cars, json_lines
 from canguard.roadside.sources.ordering import in_time_order
@@ -19,10 +17,10 @@ from canguard.roadside.sources.records import Batch, Original, Shape
 from canguard.roadside.sources.survey import Survey
 from canguard.roadside.sources.values import to_messages
 from canguard.sources.chunks import peek, read_chunks
-from canguard.sources.damage import UnreadableLogError
+from canguard.sources.damage import UnreadableLogError, naming_errors
 from canguard.sources.formats import HEAD_BYTES, recognise
 from canguard.sources.lines import as_utf8
-from canguard.sources.reader import Reader
+from canguard.sources.reader import Reader, standard_input
 
 SNIFFED_BYTES = 4096
 MAX_BAD_START = 50_000
@@ -50,18 +48,15 @@ class MessageReader(Reader):
         self._batches.close()
 
     def _read(self) -> Generator[Messages]:
-        is_piped = self._is_standard_input
-        if is_piped and sys.stdin is None:
-            raise CanguardError("standard input is closed. Pipe messages in, or name a file.")
-        try:
-            with contextlib.nullcontext(sys.stdin.buffer) if is_piped else Path(self.name).open("rb") as file:
-                batches = self._parse(read_chunks(cast(io.BufferedIOBase, file), self._damage))
-                yield from in_time_order(self._surveyed(batches), self._discard, self.shape)
-        except UnreadableLogError as error:
-            raise CanguardError(f"{self._label}: {error}") from error
-        except OSError as error:
-            raise CanguardError(f"{self._label} cannot be read: {error.strerror or error}. Check the path.") from error
+        with naming_errors(self._label, "Check the path."), self._open() as file:
+            batches = self._parse(read_chunks(file, self._damage))
+            yield from in_time_order(self._surveyed(batches), self._discard, self.shape)
         self._damage.sum_up()
+
+    def _open(self) -> contextlib.AbstractContextManager[io.BufferedIOBase]:
+        if self._is_standard_input:
+            return contextlib.nullcontext(standard_input("messages"))
+        return Path(self.name).open("rb")
 
     def _parse(self, chunks: Iterator[bytes]) -> Iterator[Batch]:
         shape, damage = self.shape, self._damage

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from canguard.sources.lines import as_utf8, line_blocks
+from canguard.sources.lines import as_utf8, decode_line, line_blocks
 
 MAX_RECORD_BYTES = 1 << 20
 
@@ -13,7 +13,7 @@ def numbered_lines(chunks: Iterator[bytes]) -> Iterator[Lines]:
     """Yield the lines as they arrive, without the empty ones."""
     count = 0
     for block in line_blocks(_cut_at_line_ends(as_utf8(chunks))):
-        lines = [_decoded(line).lstrip("\ufeff") for line in block.replace(b"\r\r\n", b"\n").splitlines()]
+        lines = [decode_line(line).lstrip("\ufeff") for line in block.replace(b"\r\r\n", b"\n").splitlines()]
         yield [(number, line) for number, line in enumerate(lines, count + 1) if line.strip()]
         count += len(lines)
 
@@ -27,10 +27,3 @@ def _cut_at_line_ends(chunks: Iterator[bytes]) -> Iterator[bytes]:
             yield rest[:end]
             rest = rest[end:]
     yield rest
-
-
-def _decoded(line: bytes) -> str:
-    try:
-        return line.decode()
-    except UnicodeDecodeError:
-        return line.decode("cp1252", errors="replace")

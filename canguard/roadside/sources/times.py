@@ -13,9 +13,8 @@ from canguard.core.frames import SECOND
 from canguard.sources.damage import UnreadableLogError
 from canguard.sources.tables.cells import quoted, unreadable
 from canguard.sources.tables.rows import CellError
-from canguard.sources.tables.times import DAY, parse_ticks
+from canguard.sources.tables.times import DAY, LATEST_US, parse_ticks, ticks_to_us
 
-LATEST = 2**33 * SECOND
 EPOCH_TICKS_US = ((1e17, 1e-3), (1e14, 1.0), (1e11, 1e3))
 """A number above the first is too large for any coarser unit than the second."""
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
@@ -48,9 +47,9 @@ class Clock:
             except (ValueError, OverflowError):
                 raise unreadable("time", cell) from None
         ticks = parse_ticks(cell, self._tick_us)
-        if abs(ticks) * self._tick_us > LATEST:
+        if (time := ticks_to_us(ticks, self._tick_us)) > LATEST_US:
             raise CellError(f"the time {quoted(cell)} is centuries away")
-        return round(int(ticks) * self._tick_us) + round((ticks - int(ticks)) * self._tick_us)
+        return time
 
     def _moment(self, cell: str) -> int:
         with contextlib.suppress(ValueError):

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from canguard.sources.lines import MAX_LINE_BYTES
+from canguard.sources.lines import MAX_LINE_BYTES, decode_line
 
 MAX_LINES_ABOVE_HEADER = 500
 """Vehicle Spy lists about 100 networks there."""
@@ -72,7 +72,4 @@ def decoded(text: bytes) -> str:
     """Each line or cell has its own chance to be UTF-8. One that is too long stays too long."""
     if len(text) > MAX_LINE_BYTES:
         return text[: MAX_LINE_BYTES + 1].decode("latin-1")
-    try:
-        return text.decode().removeprefix("\ufeff")
-    except UnicodeDecodeError:
-        return text.decode("cp1252", errors="replace")
+    return decode_line(text).removeprefix("\ufeff")

@@ -35,7 +35,7 @@ CLOCK = re.compile(
     re.ASCII | re.IGNORECASE,
 )
 
-_LATEST_US = 2**33 * SECOND
+LATEST_US = 2**33 * SECOND
 """The year 2242. Up to there, a float of seconds holds every microsecond."""
 _LONGEST_SHAPE = 48
 _HEAVIEST_DIGIT_NS = 10**20
@@ -79,7 +79,7 @@ def read_times(rows: Rows, column: int, timing: Timing) -> NDArray[np.int64]:
                 time[row] = _unusual_time(cell, timing)
             except CellError as error:
                 rows.faults.setdefault(row, str(error))
-    absurd = np.abs(time) > _LATEST_US
+    absurd = np.abs(time) > LATEST_US
     rows.refuse(
         absurd, lambda row: f"the time {quoted(rows.cell(row, column))} is centuries away, or lost its decimal point"
     )
@@ -186,8 +186,13 @@ def _unusual_time(cell: str, timing: Timing) -> int:
         tick_us = UNITS_NS.get(parts["unit"], 1000) / 1000
     else:
         ticks = parse_ticks(text, tick_us)
-    if abs(ticks) * tick_us > _LATEST_US:
-        return _LATEST_US + 1
+    return ticks_to_us(ticks, tick_us)
+
+
+def ticks_to_us(ticks: float, tick_us: float) -> int:
+    """Whole ticks are scaled apart from the fraction, which keeps its digits. An absurd time is beyond `LATEST_US`."""
+    if abs(ticks) * tick_us > LATEST_US:
+        return LATEST_US + 1
     return round(int(ticks) * tick_us) + round((ticks - int(ticks)) * tick_us)
 
 
