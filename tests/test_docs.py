@@ -41,3 +41,16 @@ def anchors(page):
 def test_links_to_sections_find_their_heading(page):
     links = re.findall(r"\]\((?!https?:)([^)#]*)#([^)]+)", page.read_text(encoding="utf-8"))
     assert [(name, anchor) for name, anchor in links if anchor not in anchors(page.parent / (name or page.name))] == []
+
+
+def test_the_readme_leads_to_every_page():
+    indexes = [ROOT / "README.md", ROOT / "docs/rules/README.md"]
+    linked = {page.parent / target for page in indexes for target in re.findall(r"\]\(([^)#]+)", page.read_text())}
+    assert set((ROOT / "docs").rglob("*.md")) - linked == set()
+
+
+def test_the_example_of_the_simulator_injects_what_it_asks_for():
+    [example] = re.findall(r"```python\n(.*?)```", (ROOT / "docs/evaluation.md").read_text(encoding="utf-8"), re.DOTALL)
+    names = {}
+    exec(example, names)
+    assert [label.frames for label in names["tampered"].labels] == [100]

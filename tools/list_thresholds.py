@@ -12,8 +12,7 @@ from canguard.detectors.registry import select_checks
 
 HEAD = """# Thresholds
 
-The defaults suit the trucks that we know. To change one, set it in the [configuration file](configuration.md): the
-key `period.silence.grace_s` is `grace_s` in the table `[period.silence]`. `tools/list_thresholds.py` writes this page.
+Change these in the [configuration file](configuration.md#thresholds). `tools/list_thresholds.py` writes this page.
 
 | Key | Default | Meaning |
 |---|--:|---|
