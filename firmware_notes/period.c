@@ -117,7 +117,9 @@ static int32_t by_restarted_timer(const cg_episode *e) { return FRAMES_PER_RESTA
 
 static int32_t by_change(const cg_episode *e, int64_t period)
 {
-    if (e->undone > e->lively || e->changes > REPEATS_OF_A_CHANGE + (e->until - e->since) / MINIMUM_GAP) return 0;
+    if (e->undone > e->with_changes || e->changes > REPEATS_OF_A_CHANGE + (e->until - e->since) / MINIMUM_GAP) {
+        return 0;
+    }
     return e->changes * (period > SLOW_PERIOD ? REPEATS_OF_A_CHANGE : 1);
 }
 
@@ -136,14 +138,14 @@ static int32_t by_other_rate(const cg_episode *e, const cg_schedule *s)
     return known || (has_even_pace(e) && !doubled) ? e->excess : 0;
 }
 
-/* ---- canguard/detectors/period.py: tallies and verdicts ---- */
+/* ---- canguard/detectors/period/tracks.py and verdicts.py ---- */
 
 #define EXCESS_HOLD (30 * CG_SECOND)
 #define ANSWER_TIME (1250 * CG_MILLISECOND)
 #define FAST_PERIOD (60 * CG_NS_PER_MS)
 #define SLOWEST_FIXED_RATE (260 * CG_NS_PER_MS)
-#define LIVELY_WEIGHT 2
-#define DROWNING 4
+#define CHANGE_WEIGHT 2
+#define MANY_EXTRAS 4
 #define PAGE_BITS 0x1F
 #define PAGE_LIFETIME (15 * CG_SECOND)
 #define PAGED 16
@@ -196,16 +198,16 @@ static void begin(cg_stream *stream, const data_frame *frame, int8_t page)
     stream->used = stream->begun = true;
     stream->is_lenient = page != WHOLE; /* of the transmit model, verdicts only ask whether it is still "periodic" */
     stream->sends_extras = false;
-    stream->unexplained = stream->copies = stream->undone = stream->told_until = 0;
-    stream->untold = stream->answers = stream->paged = stream->spare_repeats = 0;
+    stream->unexplained = stream->copies = stream->undone = stream->open_until = 0;
+    stream->unreported = stream->answers = stream->paged = stream->spare_repeats = 0;
 }
 
 /* The stream of the frame's page, or NULL if it has none yet. `turned`: the last frame had another page number. */
 static cg_stream *page_of(cg_checker *checker, cg_stream *whole, const data_frame *frame, bool turned)
 {
-    if (whole->follower.schedule.calm_run || !turned) {
+    if (whole->follower.schedule.regular_run || !turned) {
         if (whole->paged) whole->paged--;
-    } else if (frame->time >= whole->told_until) {
+    } else if (frame->time >= whole->open_until) {
         whole->paged = (uint8_t)cg_min(whole->paged + 8, MOST_PAGED);
     }
     if (whole->paged < PAGED || !checker->page_capacity) return NULL;
@@ -221,14 +223,14 @@ static void take(const cg_checker *checker, cg_stream *stream, const data_frame 
     cg_follower *f = &stream->follower;
     const int64_t now = frame->time, last = f->schedule.last;
     const int64_t since = cg_max(last, 1); /* a moment of 0 means never */
-    if (f->schedule.proven && checker->reordered_at >= since) cg_forgive_backlog(&f->schedule, now);
+    if (f->schedule.proven && checker->reordered_at >= since) cg_allow_backlog(&f->schedule, now);
     if (frame->requested_at >= cg_max(since, now - ANSWER_TIME)) {
         if (now >= stream->answers_until) stream->answers = 0;
         cg_raise(&stream->answers, 1);
         stream->answers_until = now + ANSWER_TIME;
     }
-    /* The last frames of an attack that was told of long ago are no new one. */
-    if (last < stream->told_until && stream->told_until <= now) cg_end_episode(&f->episode);
+    /* The last frames of an attack that was reported long ago are no new one. */
+    if (last < stream->open_until && stream->open_until <= now) cg_end_episode(&f->episode);
     cg_follow(f, now, frame->payload, stream->page == WHOLE ? page_bits_of(frame->key, frame->pgn) : 0);
 }
 
@@ -261,22 +263,23 @@ static int32_t beyond_models(cg_stream *stream, uint32_t pgn, int32_t excess)
             explained += repeats;
         }
     }
-    if (explained >= excess && excess > 0 && !e->undone && e->since >= stream->told_until) stream->is_lenient = true;
+    if (explained >= excess && excess > 0 && !e->undone && e->since >= stream->open_until) stream->is_lenient = true;
     return (int32_t)cg_max(excess - explained, 0);
 }
 
 /* In halves of a period that was undone. Negative where the episode speaks for one sender. */
 static int64_t weigh(const cg_follower *f, int64_t undone, int32_t excess, bool is_doubtful)
 {
-    const int64_t lively = f->episode.lively;
-    const bool drowned = excess >= DROWNING * undone && undone > lively && f->schedule.period > SLOWEST_FIXED_RATE;
-    return undone * (drowned ? 2 : 1) * (is_doubtful ? 1 : 2) - 2 * LIVELY_WEIGHT * lively;
+    const int64_t with_changes = f->episode.with_changes;
+    const bool doubled = excess >= MANY_EXTRAS * undone && undone > with_changes
+        && f->schedule.period > SLOWEST_FIXED_RATE;
+    return undone * (doubled ? 2 : 1) * (is_doubtful ? 1 : 2) - 2 * CHANGE_WEIGHT * with_changes;
 }
 
-static void tally(int64_t *sum, int64_t forgiven, int64_t added, int64_t lowest)
+static void leaky_sum(int64_t *sum, int64_t leaked, int64_t added, int64_t lowest)
 {
-    const int64_t faded = *sum > 0 ? cg_max(*sum - forgiven, 0) : cg_min(*sum + forgiven, 0);
-    *sum = cg_min(cg_max(faded + added, lowest), 3 * LIMIT);
+    const int64_t left = *sum > 0 ? cg_max(*sum - leaked, 0) : cg_min(*sum + leaked, 0);
+    *sum = cg_min(cg_max(left + added, lowest), 3 * LIMIT);
 }
 
 static cg_reason reason_of(const cg_stream *stream, uint32_t pgn, int32_t copies)
@@ -285,9 +288,11 @@ static cg_reason reason_of(const cg_stream *stream, uint32_t pgn, int32_t copies
     const cg_schedule *s = &stream->follower.schedule;
     const bool standard = is_standard(stream, pgn), exact = !cg_is_loose(s);
     const bool fast = s->period <= FAST_PERIOD && stream->page == WHOLE, slow = s->period > SLOWEST_FIXED_RATE;
-    const bool strong = standard || stream->only_periodic || (fast && e->widest_dispute > CG_SWITCH_BITS);
-    const bool insistent = exceeds_standard_gap(e, e->excess) && 4 * e->changes <= e->excess;
-    if (e->undone && stream->undone >= (strong ? LIMIT : 2 * LIMIT) && (strong || insistent || !slow)) return CG_UNDONE;
+    const bool strong = standard || stream->only_periodic || (fast && e->widest_conflict > CG_SWITCH_BITS);
+    const bool too_frequent = exceeds_standard_gap(e, e->excess) && 4 * e->changes <= e->excess;
+    if (e->undone && stream->undone >= (strong ? LIMIT : 2 * LIMIT) && (strong || too_frequent || !slow)) {
+        return CG_UNDONE;
+    }
     if (stream->copies >= LIMIT && standard && (slow ? exceeds_standard_gap(e, copies) : exact)) return CG_STANDARD;
     if (stream->unexplained >= LIMIT && stream->only_periodic) return CG_PROFILE;
     if (stream->copies >= 2 * LIMIT && !stream->is_lenient && !slow && !is_command(pgn)) {
@@ -297,20 +302,20 @@ static cg_reason reason_of(const cg_stream *stream, uint32_t pgn, int32_t copies
     return stream->unexplained >= LIMIT ? CG_ODD : CG_STRAY;
 }
 
-static void tell(cg_stream *stream, int64_t now, cg_reason reason, cg_finding *finding)
+static void report_excess(cg_stream *stream, int64_t now, cg_reason reason, cg_finding *finding)
 {
     const cg_follower *f = &stream->follower;
     const bool is_strict = f->schedule.period <= FAST_PERIOD && !stream->is_lenient;
-    if (reason == CG_STRAY && now >= stream->told_until && !is_strict) return;
-    finding->report = (cg_report){stream->untold_since, f->episode.until, f->schedule.period, stream->untold};
+    if (reason == CG_STRAY && now >= stream->open_until && !is_strict) return;
+    finding->report = (cg_report){stream->unreported_since, f->episode.until, f->schedule.period, stream->unreported};
     finding->verdict = reason > CG_ODD ? CG_ALERT : CG_NOTICE;
     finding->reason = (uint8_t)reason;
-    stream->untold = 0;
-    stream->told_until = now + EXCESS_HOLD;
+    stream->unreported = 0;
+    stream->open_until = now + EXCESS_HOLD;
 }
 
-/* Add an episode to the stream's tallies, and fill in `finding` if they are worth telling. */
-static void settle(const cg_checker *checker, cg_stream *stream, const data_frame *frame, cg_finding *finding)
+/* Add an episode to the stream's sums, and fill in `finding` if they are worth reporting. */
+static void close_episode(const cg_checker *checker, cg_stream *stream, const data_frame *frame, cg_finding *finding)
 {
     cg_episode *e = &stream->follower.episode;
     const int64_t now = frame->time, quiet = now - stream->updated;
@@ -322,22 +327,22 @@ static void settle(const cg_checker *checker, cg_stream *stream, const data_fram
 
     const int64_t explained = (excess - unexplained) * PER_FRAME / 2;
     const int64_t halves = weigh(&stream->follower, undone, excess, checker->is_power_changing);
-    tally(&stream->unexplained, quiet, unexplained * PER_FRAME - explained, 0);
-    tally(&stream->copies, quiet, copies * PER_FRAME - explained, 0);
-    tally(&stream->undone, quiet, cg_floor_div(halves * PER_FRAME, 2), -2 * LIMIT);
+    leaky_sum(&stream->unexplained, quiet, unexplained * PER_FRAME - explained, 0);
+    leaky_sum(&stream->copies, quiet, copies * PER_FRAME - explained, 0);
+    leaky_sum(&stream->undone, quiet, cg_floor_div(halves * PER_FRAME, 2), -2 * LIMIT);
     stream->updated = now;
 
-    if (quiet > EXCESS_HOLD) stream->untold = 0;
-    if (!stream->untold) stream->untold_since = e->since;
-    cg_raise(&stream->untold, now < stream->told_until && !stream->is_lenient ? excess : unexplained);
-    if (unexplained) tell(stream, now, reason_of(stream, frame->pgn, copies), finding);
+    if (quiet > EXCESS_HOLD) stream->unreported = 0;
+    if (!stream->unreported) stream->unreported_since = e->since;
+    cg_raise(&stream->unreported, now < stream->open_until && !stream->is_lenient ? excess : unexplained);
+    if (unexplained) report_excess(stream, now, reason_of(stream, frame->pgn, copies), finding);
     cg_end_episode(e);
 }
 
 static void check(const cg_checker *checker, cg_stream *stream, const data_frame *frame, cg_finding *finding)
 {
     take(checker, stream, frame);
-    if (cg_episode_is_over(&stream->follower, frame->time)) settle(checker, stream, frame, finding);
+    if (cg_episode_is_over(&stream->follower, frame->time)) close_episode(checker, stream, frame, finding);
 }
 
 /* ---- The interface ---- */
@@ -416,8 +421,8 @@ cg_verdict cg_period_frame(cg_checker *checker, uint32_t timer, uint32_t key, co
     if (!whole) return CG_NO_ROOM;
     const data_frame frame = {checker->now, whole->requested_at, payload, key, pgn};
     if (!whole->begun) {
-        if (!whole->heard) whole->ordinal = checker->heard++;
-        whole->heard = true;
+        if (!whole->seen) whole->ordinal = checker->seen++;
+        whole->seen = true;
         begin(whole, &frame, WHOLE);
         return CG_QUIET;
     }

@@ -47,14 +47,14 @@ typedef enum {
 /* The fields of the next three are private. They are declared here so that the application can own the memory. */
 typedef struct {
     cg_follower follower;
-    int64_t unexplained, copies, undone; /* tallies of frames, as the microseconds that it takes to forgive them */
-    int64_t updated, untold_since, told_until, requested_at, answers_until;
-    int32_t untold, answers;
+    int64_t unexplained, copies, undone; /* leaky sums of frames, as the microseconds that they take to leak away */
+    int64_t updated, unreported_since, open_until, requested_at, answers_until;
+    int32_t unreported, answers;
     uint32_t key, known_period_us, known_other_period_us;
-    uint16_t ordinal; /* among the identifiers, as they were first heard */
+    uint16_t ordinal; /* among the identifiers, as they were first seen */
     int8_t page;      /* -1 where all the identifier's frames are followed */
     uint8_t paged, spare_repeats;
-    bool used, heard, begun, only_periodic, is_lenient, sends_extras;
+    bool used, seen, begun, only_periodic, is_lenient, sends_extras;
 } cg_stream;
 
 typedef struct {
@@ -68,7 +68,7 @@ typedef struct {
     int64_t now, reordered_at;
     cg_finding second;
     uint32_t timer, first_key;
-    uint16_t heard;
+    uint16_t seen;
     uint8_t j1939_score, reason;
     bool started, varied, is_j1939, is_power_changing;
 } cg_checker;

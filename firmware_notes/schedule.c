@@ -6,8 +6,8 @@
 #define ONE INT32_C(65536)
 #define HALF (ONE / 2)
 
-#define CALM_PERCENT 35
-#define PHASE_EASING 4
+#define REGULAR_PERCENT 35
+#define PHASE_SMOOTHING 4
 #define AVERAGED_INTERVALS 128
 #define FULL_TRUST 64
 #define MISSED_SLOT_COST 4
@@ -36,16 +36,16 @@ static void try_period(cg_schedule *s, int64_t period, int64_t now)
     s->period = period;
     s->trusted_since = s->slot_at = now;
     s->averaged = 1;
-    s->jitter = s->lead = s->trust = s->calm_run = s->inexact_run = 0;
+    s->jitter = s->lead = s->trust = s->regular_run = s->inexact_run = 0;
     s->proven = s->ahead = false;
     s->arrival = ON_TIME;
 }
 
-void cg_forgive_backlog(cg_schedule *s, int64_t now)
+void cg_allow_backlog(cg_schedule *s, int64_t now)
 {
     s->lead -= (int32_t)(LONGEST_BACKLOG / s->period) * ONE; /* fits, since no proven period is under 1 ms */
     s->credit_until = now + CG_CREDIT_LIFETIME_US;
-    s->calm_run = 0;
+    s->regular_run = 0;
 }
 
 static void begin_schedule(cg_schedule *s, int64_t now, int64_t period, int64_t other_period)
@@ -58,14 +58,14 @@ static void begin_schedule(cg_schedule *s, int64_t now, int64_t period, int64_t 
         s->proven = true;
         s->trust = FULL_TRUST;
         s->averaged = 16;
-        cg_forgive_backlog(s, now);
+        cg_allow_backlog(s, now);
     }
 }
 
 static bool has_new_pace(const cg_schedule *s)
 {
     const int64_t pace = s->run_length / s->run;
-    if (cg_is_near(pace, s->period, CALM_PERCENT) || pace < FASTEST_PERIOD) return false;
+    if (cg_is_near(pace, s->period, REGULAR_PERCENT) || pace < FASTEST_PERIOD) return false;
     const bool known = cg_is_near(pace, s->other_period, 10);
     if (s->proven && cg_is_near(2 * pace, s->period, 10) && !known) return s->run_length > DOUBLED_RATE_PROOF;
     return s->run >= (known ? 2 : 5) && 10 * s->run_length > 22 * s->period;
@@ -88,16 +88,16 @@ static void change_pace(cg_schedule *s, int64_t now)
 }
 
 /* Returns whether the period was replaced. If not, it is safe to divide by. */
-static bool follow_pace(cg_schedule *s, int64_t now, int64_t gap, bool is_disputed)
+static bool follow_pace(cg_schedule *s, int64_t now, int64_t gap, bool has_conflict)
 {
-    if (s->run >= 10000 || !cg_is_near(gap * s->run, s->run_length, CALM_PERCENT)) s->run = 0;
+    if (s->run >= 10000 || !cg_is_near(gap * s->run, s->run_length, REGULAR_PERCENT)) s->run = 0;
     s->run_length = s->run ? s->run_length + gap : gap;
     s->run++;
     if (s->period < FASTEST_PERIOD / 2 || s->period >= CG_LONGEST_GAP * CG_NS_PER_US) {
         try_period(s, gap, now);
         return true;
     }
-    if (s->calm_run >= 2 || s->run < 2 || is_disputed || !has_new_pace(s)) return false;
+    if (s->regular_run >= 2 || s->run < 2 || has_conflict || !has_new_pace(s)) return false;
     change_pace(s, now);
     return true;
 }
@@ -108,18 +108,18 @@ static void place(cg_schedule *s, int64_t now, int64_t tolerance)
     const int64_t since_slot = (now - s->slot_at) * CG_NS_PER_US;
     if (magnitude(offset) * s->period <= tolerance * ONE) {
         s->arrival = 2 * since_slot > s->period ? ON_TIME : SAME_SLOT;
-        s->lead -= (int32_t)cg_floor_div(offset, PHASE_EASING);
+        s->lead -= (int32_t)cg_floor_div(offset, PHASE_SMOOTHING);
     } else {
         s->arrival = since_slot > s->period + tolerance ? OVERDUE : EARLY;
     }
-    const bool restarted = s->arrival == OVERDUE && (s->calm_run > 0 || since_slot > 3 * s->period);
+    const bool restarted = s->arrival == OVERDUE && (s->regular_run > 0 || since_slot > 3 * s->period);
     if (restarted) s->lead -= offset;
     if (restarted || s->arrival == ON_TIME) s->slot_at = now;
 }
 
 static void learn(cg_schedule *s, int64_t now, int64_t gap, int64_t tolerance)
 {
-    if (!s->calm_run) {
+    if (!s->regular_run) {
         s->inexact_run = 0;
         if (gap > s->period || !s->proven) s->trust -= MISSED_SLOT_COST;
         if (s->trust < 0) try_period(s, gap, now);
@@ -127,7 +127,7 @@ static void learn(cg_schedule *s, int64_t now, int64_t gap, int64_t tolerance)
     }
     const int64_t error = gap - s->period;
     s->inexact_run = (uint8_t)(magnitude(error) > tolerance ? cg_min(s->inexact_run + 1, 3) : 0);
-    if (s->calm_run < 2 || (s->proven && (s->inexact_run == 1 || s->inexact_run == 2))) return;
+    if (s->regular_run < 2 || (s->proven && (s->inexact_run == 1 || s->inexact_run == 2))) return;
     if (s->averaged < AVERAGED_INTERVALS) s->averaged++;
     s->jitter += cg_floor_div(magnitude(error) - s->jitter, cg_min(s->averaged, 32));
     s->period += cg_floor_div(error, s->averaged);
@@ -141,14 +141,14 @@ static void learn(cg_schedule *s, int64_t now, int64_t gap, int64_t tolerance)
 static bool count(cg_schedule *s, int64_t now, int64_t gap)
 {
     const int64_t tolerance = 4 * s->jitter + s->period / 50;
-    const bool calm = cg_is_near(gap, s->period, CALM_PERCENT);
-    s->calm_run = (uint8_t)(calm ? cg_min(s->calm_run + 1, FULL_TRUST) : 0);
+    const bool regular = cg_is_near(gap, s->period, REGULAR_PERCENT);
+    s->regular_run = (uint8_t)(regular ? cg_min(s->regular_run + 1, FULL_TRUST) : 0);
     int64_t lead = s->lead + ONE - gap * ONE / s->period; /* needs 64 bits until it is bounded */
     if (lead < -ONE) lead = cg_max(lead, -(LONGEST_BACKLOG * ONE / s->period) - ONE);
     s->lead = (int32_t)lead;
-    if (!calm && gap > s->period) s->credit_until = now + CG_CREDIT_LIFETIME_US;
+    if (!regular && gap > s->period) s->credit_until = now + CG_CREDIT_LIFETIME_US;
     place(s, now, tolerance);
-    if (s->lead < -HALF && (now > s->credit_until || s->calm_run >= 2)) s->lead = offset_of(s->lead);
+    if (s->lead < -HALF && (now > s->credit_until || s->regular_run >= 2)) s->lead = offset_of(s->lead);
     const bool excess = s->lead > ONE + HALF || (s->lead > HALF && s->ahead);
     if (excess) s->lead -= ONE;
     s->ahead = s->lead > HALF;
@@ -251,20 +251,20 @@ static void open_period(cg_follower *f, uint64_t payload)
     f->was_changed = f->was_undone = false;
 }
 
-static void dispute(cg_follower *f, int width)
+static void note_conflict(cg_follower *f, int width)
 {
     cg_raise(&f->episode.undone, !f->was_undone);
-    f->episode.widest_dispute = (uint8_t)cg_max(f->episode.widest_dispute, width);
+    f->episode.widest_conflict = (uint8_t)cg_max(f->episode.widest_conflict, width);
     f->was_undone = true;
-    f->disputed_until = f->schedule.last + 3 * f->schedule.period / CG_NS_PER_US;
+    f->conflict_until = f->schedule.last + 3 * f->schedule.period / CG_NS_PER_US;
 }
 
 static void close_period(cg_follower *f, uint64_t payload)
 {
     const cg_schedule *s = &f->schedule;
     const bool unmoved = !((payload ^ f->slot_payload) & ~f->payloads.noisy);
-    if (unmoved && s->arrival == ON_TIME && 4 * f->displaced > 3 * s->period && !cg_is_loose(s)) dispute(f, 1);
-    cg_raise(&f->episode.lively, f->was_changed && !f->was_undone);
+    if (unmoved && s->arrival == ON_TIME && 4 * f->displaced > 3 * s->period && !cg_is_loose(s)) note_conflict(f, 1);
+    cg_raise(&f->episode.with_changes, f->was_changed && !f->was_undone);
     open_period(f, payload);
 }
 
@@ -300,11 +300,11 @@ static void weigh_content(cg_follower *f, const received *frame)
     const int64_t pulse = f->gap + frame->gap;
     if (undone && pulse < 3 * s->period / 2) {
         const int width = count_bits(foreign_bits(p, frame->payload, frame->was_in_slot));
-        const bool hasty = pulse < cg_min(s->period / 2, QUICKEST_PULSE);
+        const bool too_quick = pulse < cg_min(s->period / 2, QUICKEST_PULSE);
         const bool timed = (is_in_slot(s) || frame->was_in_slot) && s->arrival != OVERDUE;
-        const bool adrift = (frame->time - s->slot_at) * CG_NS_PER_US > s->period || s->arrival == OVERDUE;
-        const bool telling = timed ? can_be_timed(f, frame->gap, width) : adrift && width > GROSS_BITS;
-        if (width && !is_noise && (hasty || telling)) dispute(f, width);
+        const bool off_schedule = (frame->time - s->slot_at) * CG_NS_PER_US > s->period || s->arrival == OVERDUE;
+        const bool conclusive = timed ? can_be_timed(f, frame->gap, width) : off_schedule && width > GROSS_BITS;
+        if (width && !is_noise && (too_quick || conclusive)) note_conflict(f, width);
     }
     if (changed && s->arrival != ON_TIME && frame->payload != p->last_outlier) {
         cg_raise(&f->episode.changes, 1);
@@ -328,7 +328,7 @@ static void describe(cg_follower *f, const received *frame, bool excess)
         e->until = frame->time;
     }
     e->shortest = cg_min(e->shortest, frame->gap);
-    if (s->run >= 3 && !s->calm_run && is_short) e->pace = s->run_length / s->run;
+    if (s->run >= 3 && !s->regular_run && is_short) e->pace = s->run_length / s->run;
     cg_raise(&e->restarts, s->arrival == OVERDUE);
     if (is_short && repeats_counter(&f->payloads, frame->payload)) e->has_counter_faults = true;
     weigh_content(f, frame);
@@ -353,7 +353,7 @@ void cg_begin_following(cg_follower *f, int64_t now, uint64_t payload, int64_t p
     open_period(f, payload);
     f->gap = period;
     f->quiet = QUIET_FRAMES;
-    f->disputed_until = f->even_slots = 0;
+    f->conflict_until = f->even_slots = 0;
 }
 
 void cg_follow(cg_follower *f, int64_t now, uint64_t payload, uint32_t page_bits)
@@ -361,11 +361,11 @@ void cg_follow(cg_follower *f, int64_t now, uint64_t payload, uint32_t page_bits
     cg_schedule *s = &f->schedule;
     const int64_t gap = cg_min(now - s->last, CG_LONGEST_GAP) * CG_NS_PER_US;
     const received frame = {now, gap, payload, page_bits, is_in_slot(s)};
-    if (follow_pace(s, now, gap, now < f->disputed_until)) {
+    if (follow_pace(s, now, gap, now < f->conflict_until)) {
         cg_end_episode(&f->episode);
     } else {
         const bool excess = count(s, now, gap);
-        if (s->calm_run >= 2 && (s->arrival == ON_TIME || !s->proven) && !excess) {
+        if (s->regular_run >= 2 && (s->arrival == ON_TIME || !s->proven) && !excess) {
             take_undisturbed(f, payload);
         } else if (s->proven) {
             describe(f, &frame, excess);

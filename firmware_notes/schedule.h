@@ -26,7 +26,7 @@ typedef struct {
     int64_t period, other_period, jitter, run_length;
     int32_t lead; /* 65536 is one frame */
     int16_t run, averaged, trust;
-    uint8_t calm_run, inexact_run, arrival;
+    uint8_t regular_run, inexact_run, arrival;
     bool proven, ahead;
 } cg_schedule;
 
@@ -38,8 +38,8 @@ typedef struct {
 
 typedef struct {
     int64_t since, until, shortest, pace;
-    int32_t excess, restarts, changes, undone, lively;
-    uint8_t widest_dispute;
+    int32_t excess, restarts, changes, undone, with_changes;
+    uint8_t widest_conflict;
     bool has_other_pages, has_counter_faults; /* the Python counts these, but only asks whether there are any */
 } cg_episode;
 
@@ -48,7 +48,7 @@ typedef struct {
     cg_schedule schedule;
     cg_payloads payloads;
     cg_episode episode;
-    int64_t gap, disputed_until, displaced;
+    int64_t gap, conflict_until, displaced;
     uint64_t slot_payload, always_undone;
     uint8_t quiet, even_slots;
     bool was_changed, was_undone;
@@ -58,7 +58,7 @@ void cg_begin_following(cg_follower *f, int64_t now, uint64_t payload, int64_t p
 void cg_follow(cg_follower *f, int64_t now, uint64_t payload, uint32_t page_bits);
 bool cg_episode_is_over(const cg_follower *f, int64_t now);
 void cg_end_episode(cg_episode *e);
-void cg_forgive_backlog(cg_schedule *s, int64_t now);
+void cg_allow_backlog(cg_schedule *s, int64_t now);
 bool cg_is_loose(const cg_schedule *s);
 bool cg_is_near(int64_t value, int64_t reference, int percent);
 

@@ -16,17 +16,16 @@ from canguard.bus.skew import Clocks
 from canguard.bus.slots import SLOTS
 from canguard.core.frames import ERROR, EXTENDED, REMOTE, SECOND, FrameBatch
 from canguard.detectors.config import Config
-from canguard.detectors.period.excess import (
+from canguard.detectors.period.excess import ENOUGH_FRAMES, PeriodCheck
+from canguard.detectors.period.tracks import PAGE_STREAMS
+from canguard.detectors.period.verdicts import (
     COUNTER,
-    ENOUGH_FRAMES,
     ODD,
-    PAGE_STREAMS,
     PROFILE,
     SECOND_CLOCK,
     STANDARD,
     STRAY,
     UNDONE,
-    PeriodCheck,
     PeriodSettings,
 )
 from canguard.engine import Bus, Engine, Options

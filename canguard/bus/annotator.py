@@ -11,21 +11,21 @@ from canguard.bus.conditions import CONDITIONS, HEARTBEAT, follow_conditions
 from canguard.bus.long_payloads import LongPayloads
 from canguard.bus.record import (
     AFTER_LOSS,
+    CLOCK_JUMP,
     END,
     EXTENDED_KEY,
     FRAME,
     J1939_BUS,
-    NEW_STRETCH,
     NO_PGN,
     NO_SLOT,
     TICK,
 )
-from canguard.bus.vehicle import DIALECT, VEHICLE, add_context, forget_vehicle, read_vehicle, recognise_j1939
+from canguard.bus.vehicle import PROTOCOL, VEHICLE, add_context, forget_vehicle, read_vehicle, recognise_j1939
 from canguard.core.compiled import Record, Records, kernel, layout, records
 from canguard.core.frames import CLASSIC_BYTES, ERROR, EXTENDED, REMOTE, FrameBatch
 
 BUS = layout(
-    clock=CLOCK, conditions=CONDITIONS, table=slots.TABLE, dialect=DIALECT, vehicle=VEHICLE, next_marks=np.uint16
+    clock=CLOCK, conditions=CONDITIONS, table=slots.TABLE, protocol=PROTOCOL, vehicle=VEHICLE, next_marks=np.uint16
 )
 
 
@@ -41,7 +41,7 @@ class Annotator:
 
     @property
     def is_j1939(self) -> bool:
-        return bool(self._bus["dialect"]["is_j1939"][0])
+        return bool(self._bus["protocol"]["is_j1939"][0])
 
     @property
     def clock_offset(self) -> int:
@@ -105,16 +105,16 @@ def _annotate(
         if not frame.marks & TICK:
             frame.marks, bus.next_marks = bus.next_marks, 0
         keep_time(bus.clock, frame, timestamps[index])
-        if frame.marks & NEW_STRETCH:
-            bus.table.stretch += 1
+        if frame.marks & CLOCK_JUMP:
+            bus.table.clock_jumps += 1
             forget_vehicle(bus.vehicle, frame.time)
         if not (frame.marks & TICK or frame.flags & (ERROR | REMOTE)):
             slots.assign_slot(bus.table, entries, profiled_keys, frame)
-            if frame.flags & EXTENDED and not bus.dialect.is_j1939:
-                recognise_j1939(bus.dialect, frame)
-            if frame.flags & EXTENDED and bus.dialect.is_j1939:
+            if frame.flags & EXTENDED and not bus.protocol.is_j1939:
+                recognise_j1939(bus.protocol, frame)
+            if frame.flags & EXTENDED and bus.protocol.is_j1939:
                 read_vehicle(bus.vehicle, frame)
-        frame.marks |= J1939_BUS * bus.dialect.is_j1939
+        frame.marks |= J1939_BUS * bus.protocol.is_j1939
         add_context(bus.vehicle, frame)
         if frame.slot != NO_SLOT:
             follow_conditions(bus.conditions, heartbeats, bus.table.used, frame)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from canguard.bus.record import AFTER_PAUSE, BREAK, NEW_STRETCH, REORDERED, SETTLED, TICK
+from canguard.bus.record import AFTER_PAUSE, BREAK, CLOCK_JUMP, REORDERED, TICK, WARMED_UP
 from canguard.core.compiled import Record, inlined, layout
 from canguard.core.frames import MILLISECOND, SECOND
 
@@ -12,8 +12,8 @@ LONGEST_DISORDER = 200 * MILLISECOND
 """A longer step back is a clock that was set, or the start of another log."""
 PAUSE = 250 * MILLISECOND
 """A running vehicle's bus is never quiet for this long."""
-LEAP = 3600 * SECOND
-SETTLING = 2 * SECOND
+LONGEST_PAUSE = 3600 * SECOND
+WARM_UP = 2 * SECOND
 
 CLOCK = layout(started=np.bool_, offset=np.int64, now=np.int64, last_frame=np.int64, unbroken_since=np.int64)
 
@@ -30,11 +30,11 @@ def keep_time(clock: Record, frame: Record, timestamp: int) -> None:
         pass
     elif time < clock.now - LONGEST_DISORDER:
         clock.offset += time - clock.now
-        frame.marks |= NEW_STRETCH
+        frame.marks |= CLOCK_JUMP
     elif time < clock.now - HARMLESS_DISORDER:
         frame.marks |= REORDERED
-    elif time > clock.now + LEAP:
-        frame.marks |= NEW_STRETCH
+    elif time > clock.now + LONGEST_PAUSE:
+        frame.marks |= CLOCK_JUMP
     clock.now = frame.time = max(clock.now, timestamp - clock.offset)
     frame.clock_offset = clock.offset
     if frame.marks & TICK:
@@ -44,5 +44,5 @@ def keep_time(clock: Record, frame: Record, timestamp: int) -> None:
     clock.last_frame = clock.now
     if frame.marks & BREAK:
         clock.unbroken_since = clock.now
-    elif clock.now - clock.unbroken_since >= SETTLING:
-        frame.marks |= SETTLED
+    elif clock.now - clock.unbroken_since >= WARM_UP:
+        frame.marks |= WARMED_UP

@@ -10,9 +10,9 @@ import numpy as np
 from canguard.bus.record import (
     AFTER_PAUSE,
     BREAK,
+    CLOCK_JUMP,
     CRANKING,
     MOVING_KMH,
-    NEW_STRETCH,
     NO_PGN,
     REBOOTING,
     RUNNING_RPM,
@@ -28,10 +28,10 @@ from canguard.j1939.identifier import ADDRESSES
 SLOWEST_HEARTBEAT = 1100 * MILLISECOND
 REGULAR, MOST_REGULAR = 4, 16
 """Like intervals that make an identifier a heartbeat."""
-CENSUS = 250 * MILLISECOND
+CHECK_INTERVAL = 250 * MILLISECOND
 LONGEST_STEP = 50 * MILLISECOND
-"""Silence is measured in the time during which others were heard, so a longer gap in the bus counts only this much."""
-MISSED_BEATS = 6
+"""Silence is measured in active time, in which others were sending. A longer gap counts only this much."""
+MISSED_PERIODS = 6
 MOST_LOST_IN_A_ROW = 12
 SHORTEST_LIFE = SECOND
 """A rhythm that ends sooner was a burst."""
@@ -39,7 +39,7 @@ MANY = 3
 """Identifiers, or addresses, that must do the same thing for it to be a condition of the bus."""
 MOST_LOSS_PERCENT = 90
 LOSS_MEMORY = 0.92
-"""What is left, after each census, of the counts of heard and lost frames."""
+"""What is left, after each check, of the counts of received and lost frames."""
 LOSS_LIFETIME = 5 * SECOND
 TRANSITION_TIME = 4 * SECOND
 """For which a change of power state is in force after its last sign."""
@@ -54,21 +54,16 @@ HEARTBEAT = layout(
     gap=np.int64,
     period=np.int64,
     since=np.int64,
-    heard=np.int64,  # on the channel's clock of heard time
+    active_time=np.int64,  # in the channel's active time
     lossy_until=np.int64,  # likewise
-    is_beating=np.bool_,
+    is_periodic=np.bool_,
     was_absent=np.bool_,  # and has not just lost its rhythm
 )
 CHANGES = layout(count=np.int32, sources=np.int32, last_source=np.int32, last=np.int64)
 """Identifiers that started, or stopped, each within a second of the one before."""
-CONDITIONS = layout(
-    resolution=RESOLUTION,
-    last=np.int64,
-    heard=np.int64,
-    next_census=np.int64,
-    received=np.float64,
-    lost=np.float64,
-    loss_percent=np.uint8,
+LOSS = layout(received=np.float64, lost=np.float64, percent=np.uint8)
+"""Recent frames of heartbeats."""
+POWER = layout(
     started=CHANGES,
     stopped=CHANGES,
     claims=CHANGES,
@@ -76,7 +71,16 @@ CONDITIONS = layout(
     waking_until=np.int64,
     cranking_until=np.int64,
     shutting_down_until=np.int64,
-    source_heard=(np.int64, ADDRESSES),
+)
+"""The signs that the power state is changing, and until when each kind of change is in force."""
+CONDITIONS = layout(
+    resolution=RESOLUTION,
+    last=np.int64,
+    active_time=np.int64,
+    next_check=np.int64,
+    loss=LOSS,
+    power=POWER,
+    source_seen=(np.int64, ADDRESSES),
     is_down=(np.uint8, ADDRESSES),
     rebooting_until=(np.int64, ADDRESSES),
 )
@@ -86,103 +90,105 @@ CONDITIONS = layout(
 def follow_conditions(conditions: Record, heartbeats: Records, slots: int, frame: Record) -> None:
     """Take in a data frame, and note the present conditions in it. `slots` of the heartbeats are in use."""
     now, pause = frame.time, frame.time - conditions.last
-    conditions.heard, conditions.last = conditions.heard + min(pause, LONGEST_STEP), now
-    if frame.marks & (AFTER_PAUSE | NEW_STRETCH) and not 0 < pause < TRANSITION_TIME:
-        conditions.waking_until = _transition(conditions, now) - TRANSITION_TIME // 2  # until controllers are heard
+    conditions.active_time, conditions.last = conditions.active_time + min(pause, LONGEST_STEP), now
+    if frame.marks & (AFTER_PAUSE | CLOCK_JUMP) and not 0 < pause < TRANSITION_TIME:
+        # Only until the controllers' own frames show that they are starting.
+        conditions.power.waking_until = _transition(conditions.power, now) - TRANSITION_TIME // 2
     heartbeat = heartbeats[frame.slot]
     if heartbeat.generation != frame.generation:
         heartbeat.generation, heartbeat.last, heartbeat.gap, heartbeat.period = frame.generation, now, 0, 0
-        heartbeat.regular, heartbeat.is_beating, heartbeat.was_absent = 0, False, True
+        heartbeat.regular, heartbeat.is_periodic, heartbeat.was_absent = 0, False, True
     gap = now - heartbeat.last
     frame.time_error_ms = measure_time_error(
         conditions.resolution, frame, abs(gap - heartbeat.gap) * (heartbeat.period > 0)
     )
-    _beat(conditions, heartbeat, frame, gap)
+    _follow_heartbeat(conditions, heartbeat, frame, gap)
     if frame.pgn != NO_PGN:
         _follow_j1939(conditions, frame)
-    if conditions.heard >= conditions.next_census:
-        _take_census(conditions, heartbeats, slots, now)
-    frame.loss_percent, frame.heard = conditions.loss_percent, conditions.heard
-    if not frame.speed > MOVING_KMH and now - conditions.transition_since < LONGEST_TRANSITION:
+    if conditions.active_time >= conditions.next_check:
+        _check_heartbeats(conditions, heartbeats, slots, now)
+    frame.loss_percent, frame.active_time = conditions.loss.percent, conditions.active_time
+    if not frame.speed > MOVING_KMH and now - conditions.power.transition_since < LONGEST_TRANSITION:
         frame.marks |= (
-            WAKING * (now < conditions.waking_until)
-            | CRANKING * (now < conditions.cranking_until)
-            | SHUTTING_DOWN * (now < conditions.shutting_down_until)
+            WAKING * (now < conditions.power.waking_until)
+            | CRANKING * (now < conditions.power.cranking_until)
+            | SHUTTING_DOWN * (now < conditions.power.shutting_down_until)
         )
 
 
 @inlined
-def _beat(conditions: Record, heartbeat: Record, frame: Record, gap: int) -> None:
+def _follow_heartbeat(conditions: Record, heartbeat: Record, frame: Record, gap: int) -> None:
     period = heartbeat.period
-    heard_gap = conditions.heard - heartbeat.heard
-    last_gap, heartbeat.last, heartbeat.gap, heartbeat.heard = heartbeat.gap, frame.time, gap, conditions.heard
+    active_gap = conditions.active_time - heartbeat.active_time
+    last_gap = heartbeat.gap
+    heartbeat.last, heartbeat.gap, heartbeat.active_time = frame.time, gap, conditions.active_time
     if 4 * abs(gap - period) < period:
         heartbeat.period += (gap - period) >> 3
         heartbeat.regular = min(heartbeat.regular + 1, MOST_REGULAR)
-        conditions.received += heartbeat.is_beating
-        if not heartbeat.is_beating and heartbeat.regular >= REGULAR and period <= SLOWEST_HEARTBEAT:
+        conditions.loss.received += heartbeat.is_periodic
+        if not heartbeat.is_periodic and heartbeat.regular >= REGULAR and period <= SLOWEST_HEARTBEAT:
             _start(conditions, heartbeat, frame)
         return
     missed = (gap + period // 2) // period - 1 if period else 0
     if 0 < missed < MOST_LOST_IN_A_ROW and 4 * abs(gap - (missed + 1) * period) < period:
-        is_clear = heartbeat.is_beating and period > 4 * frame.time_error_ms * MILLISECOND
-        if is_clear and 2 * heard_gap > gap and not frame.marks & BREAK:
-            conditions.received, conditions.lost = conditions.received + 1, conditions.lost + missed
-            heartbeat.lossy_until = conditions.heard + LOSS_LIFETIME
+        is_clear = heartbeat.is_periodic and period > 4 * frame.time_error_ms * MILLISECOND
+        if is_clear and 2 * active_gap > gap and not frame.marks & BREAK:
+            conditions.loss.received, conditions.loss.lost = conditions.loss.received + 1, conditions.loss.lost + missed
+            heartbeat.lossy_until = conditions.active_time + LOSS_LIFETIME
         heartbeat.regular -= 4 * abs(gap - last_gap) < period  # the same multiple again may be a slower rate
     else:
         heartbeat.regular -= 2
     if heartbeat.regular < 0:
-        heartbeat.period, heartbeat.regular, heartbeat.is_beating = gap, 0, False
+        heartbeat.period, heartbeat.regular, heartbeat.is_periodic = gap, 0, False
 
 
 @step
 def _start(conditions: Record, heartbeat: Record, frame: Record) -> None:
-    heartbeat.is_beating, heartbeat.source = True, -1 if frame.pgn == NO_PGN else frame.source
+    heartbeat.is_periodic, heartbeat.source = True, -1 if frame.pgn == NO_PGN else frame.source
     heartbeat.since = frame.time
     # A slow heartbeat proves itself long after whatever started it.
-    is_new, heartbeat.was_absent = heartbeat.was_absent and heartbeat.period <= CENSUS, False
-    if is_new and _is_widespread(conditions.started, heartbeat.source, frame.time, SECOND):
-        conditions.waking_until = _transition(conditions, frame.time)
+    is_new, heartbeat.was_absent = heartbeat.was_absent and heartbeat.period <= CHECK_INTERVAL, False
+    if is_new and _is_widespread(conditions.power.started, heartbeat.source, frame.time, SECOND):
+        conditions.power.waking_until = _transition(conditions.power, frame.time)
 
 
 @inlined
 def _follow_j1939(conditions: Record, frame: Record) -> None:
     now, source = frame.time, frame.source
     if 0 < frame.rpm < RUNNING_RPM:
-        conditions.cranking_until = _transition(conditions, now)
-    if frame.pgn == pgns.ADDRESS_CLAIM and _is_widespread(conditions.claims, source, now, CLAIMS_TOGETHER):
-        conditions.waking_until = _transition(conditions, now)
+        conditions.power.cranking_until = _transition(conditions.power, now)
+    if frame.pgn == pgns.ADDRESS_CLAIM and _is_widespread(conditions.power.claims, source, now, CLAIMS_TOGETHER):
+        conditions.power.waking_until = _transition(conditions.power, now)
     if conditions.is_down[source]:
         conditions.is_down[source], conditions.rebooting_until[source] = False, now + TRANSITION_TIME
     frame.marks |= REBOOTING * (now < conditions.rebooting_until[source])
-    conditions.source_heard[source] = conditions.heard
+    conditions.source_seen[source] = conditions.active_time
 
 
 @step
-def _take_census(conditions: Record, heartbeats: Records, slots: int, now: int) -> None:
-    conditions.next_census, losers = conditions.heard + CENSUS, 0
+def _check_heartbeats(conditions: Record, heartbeats: Records, slots: int, now: int) -> None:
+    conditions.next_check, lossy = conditions.active_time + CHECK_INTERVAL, 0
     for slot in range(slots):
         heartbeat = heartbeats[slot]
-        losers += conditions.heard < heartbeat.lossy_until
-        patience = (MISSED_BEATS + conditions.loss_percent // 5) * heartbeat.period + CENSUS
-        if heartbeat.is_beating and conditions.heard - heartbeat.heard > patience:
+        lossy += conditions.active_time < heartbeat.lossy_until
+        timeout = (MISSED_PERIODS + conditions.loss.percent // 5) * heartbeat.period + CHECK_INTERVAL
+        if heartbeat.is_periodic and conditions.active_time - heartbeat.active_time > timeout:
             _stop(conditions, heartbeat, now)
-    share = conditions.lost / max(conditions.received + conditions.lost, 1.0)
-    conditions.loss_percent = min(int(100 * share + 0.8), MOST_LOSS_PERCENT) if losers >= MANY else 0
-    conditions.received *= LOSS_MEMORY
-    conditions.lost *= LOSS_MEMORY
+    share = conditions.loss.lost / max(conditions.loss.received + conditions.loss.lost, 1.0)
+    conditions.loss.percent = min(int(100 * share + 0.8), MOST_LOSS_PERCENT) if lossy >= MANY else 0
+    conditions.loss.received *= LOSS_MEMORY
+    conditions.loss.lost *= LOSS_MEMORY
 
 
 @step
 def _stop(conditions: Record, heartbeat: Record, now: int) -> None:
-    heartbeat.is_beating, heartbeat.regular = False, 0
+    heartbeat.is_periodic, heartbeat.regular = False, 0
     heartbeat.was_absent = heartbeat.last - heartbeat.since >= SHORTEST_LIFE
     if not heartbeat.was_absent:
         return
-    if _is_widespread(conditions.stopped, heartbeat.source, now, SECOND):
-        conditions.shutting_down_until = _transition(conditions, now)
-    if heartbeat.source >= 0 and conditions.heard - conditions.source_heard[heartbeat.source] > CENSUS:
+    if _is_widespread(conditions.power.stopped, heartbeat.source, now, SECOND):
+        conditions.power.shutting_down_until = _transition(conditions.power, now)
+    if heartbeat.source >= 0 and conditions.active_time - conditions.source_seen[heartbeat.source] > CHECK_INTERVAL:
         conditions.is_down[heartbeat.source] = True
 
 
@@ -197,8 +203,8 @@ def _is_widespread(changes: Record, source: int, now: int, together: int) -> boo
 
 
 @step
-def _transition(conditions: Record, now: int) -> int:
+def _transition(power: Record, now: int) -> int:
     """Note a sign that the power state is changing, and return until when it is in force."""
-    if now >= max(conditions.waking_until, conditions.cranking_until, conditions.shutting_down_until):
-        conditions.transition_since = now
+    if now >= max(power.waking_until, power.cranking_until, power.shutting_down_until):
+        power.transition_since = now
     return now + TRANSITION_TIME

@@ -52,8 +52,8 @@ EPISODE = layout(
     other_pages=np.int32,
     counter_faults=np.int32,
     undone=np.int32,  # periods in which the scheduled frames and the others contradicted each other
-    lively=np.int32,  # periods in which frames between slots brought changes, and nothing contradicted them
-    widest_dispute=np.int32,  # in bits
+    with_changes=np.int32,  # periods in which frames between slots brought changes that nothing contradicted
+    widest_conflict=np.int32,  # in bits
 )
 STREAM = layout(
     schedule=SCHEDULE,
@@ -61,7 +61,7 @@ STREAM = layout(
     episode=EPISODE,
     gap=np.int64,
     quiet=np.int32,  # frames since the last disturbed one
-    disputed_until=np.int64,
+    conflict_until=np.int64,
     page_bits=np.int32,  # the bits that say which of several messages a frame holds
     # Since the last slot
     slot_payload=np.int64,
@@ -78,7 +78,7 @@ STREAM = layout(
 def begin_stream(stream: Record, frame: Record, period: int, other_period: int, credit_lifetime: int) -> None:
     begin_schedule(stream.schedule, frame.time, period, other_period, credit_lifetime)
     begin_payloads(stream.payloads, frame.payload)
-    stream.gap, stream.quiet, stream.slot_payload, stream.disputed_until = period, QUIET_FRAMES, frame.payload, 0
+    stream.gap, stream.quiet, stream.slot_payload, stream.conflict_until = period, QUIET_FRAMES, frame.payload, 0
     stream.displaced, stream.was_changed, stream.was_undone, stream.even_slots = 0, False, False, 0
     end_episode(stream)
 
@@ -87,7 +87,7 @@ def begin_stream(stream: Record, frame: Record, period: int, other_period: int, 
 def end_episode(stream: Record) -> None:
     episode = stream.episode
     episode.excess = episode.restarts = episode.changes = episode.other_pages = episode.counter_faults = 0
-    episode.undone = episode.lively = episode.widest_dispute = episode.pace = episode.since = 0
+    episode.undone = episode.with_changes = episode.widest_conflict = episode.pace = episode.since = 0
     episode.shortest = LONGEST_GAP * NS_PER_US
 
 
@@ -97,11 +97,11 @@ def follow(stream: Record, frame: Record, credit_lifetime: int) -> None:
     schedule, payloads, episode = stream.schedule, stream.payloads, stream.episode
     gap, time_error = min(frame.time - schedule.last, LONGEST_GAP) * NS_PER_US, frame.time_error_ms * NS_PER_MS
     was_in_slot = schedule.arrival != EARLY and schedule.arrival != OVERDUE
-    if follow_pace(schedule, frame.time, gap, time_error, frame.time < stream.disputed_until):
+    if follow_pace(schedule, frame.time, gap, time_error, frame.time < stream.conflict_until):
         end_episode(stream)
     else:
         excess = count(schedule, frame.time, gap, time_error, credit_lifetime)
-        if schedule.calm_run >= 2 and (schedule.arrival == ON_TIME or not schedule.proven) and not excess:
+        if schedule.regular_run >= 2 and (schedule.arrival == ON_TIME or not schedule.proven) and not excess:
             if is_coarse(schedule, time_error) and schedule.proven:
                 _weigh_coarse(stream, frame)
             if not episode.undone:
@@ -138,7 +138,7 @@ def _describe(stream: Record, frame: Record, gap: int, excess: bool, was_in_slot
     if excess:
         episode.excess, episode.until = episode.excess + 1, frame.time
     episode.shortest = min(episode.shortest, gap)
-    if schedule.run >= 3 and not schedule.calm_run and gap < schedule.period:
+    if schedule.run >= 3 and not schedule.regular_run and gap < schedule.period:
         episode.pace = schedule.run_length // schedule.run
     episode.restarts += schedule.arrival == OVERDUE
     episode.counter_faults += gap < schedule.period and repeats_counter(payloads, frame.payload)
@@ -150,7 +150,7 @@ def _describe(stream: Record, frame: Record, gap: int, excess: bool, was_in_slot
 
 @step
 def _weigh_content(stream: Record, frame: Record, gap: int, was_in_slot: bool) -> None:
-    """Tell news from forgery. News is sent between slots and stands; a forged value is undone by the next real one."""
+    """A real change is sent between slots and stands. A forged value is undone by the next real one."""
     schedule, payloads, episode = stream.schedule, stream.payloads, stream.episode
     in_slot = schedule.arrival != EARLY and schedule.arrival != OVERDUE
     changed = frame.payload ^ payloads.latest
@@ -161,13 +161,13 @@ def _weigh_content(stream: Record, frame: Record, gap: int, was_in_slot: bool) -
         may_be_noise = _may_be_noise(stream, undone, was_in_slot)
         if undone and stream.gap + gap < 3 * schedule.period // 2:
             width = count_bits(foreign_bits(payloads, frame.payload, was_in_slot))
-            hasty = stream.gap + gap + frame.time_error_ms * NS_PER_MS < min(schedule.period // 2, QUICKEST_PULSE)
+            too_quick = stream.gap + gap + frame.time_error_ms * NS_PER_MS < min(schedule.period // 2, QUICKEST_PULSE)
             timed = (in_slot or was_in_slot) and schedule.arrival != OVERDUE
             # A sender that keeps restarting its timer has no slots to go by.
-            adrift = (frame.time - schedule.slot_at) * NS_PER_US > schedule.period or schedule.arrival == OVERDUE
-            telling = _can_be_timed(stream, frame, gap, width) if timed else adrift and width > GROSS_BITS
-            if width and not may_be_noise and (hasty or telling):
-                _dispute(stream, width)
+            off_schedule = (frame.time - schedule.slot_at) * NS_PER_US > schedule.period or schedule.arrival == OVERDUE
+            conclusive = _can_be_timed(stream, frame, gap, width) if timed else off_schedule and width > GROSS_BITS
+            if width and not may_be_noise and (too_quick or conclusive):
+                _note_conflict(stream, width)
         if changed and schedule.arrival != ON_TIME and frame.payload != payloads.last_outlier:
             episode.changes, stream.was_changed = episode.changes + 1, True
         if (payloads.latest ^ stream.slot_payload) & ~payloads.noisy:
@@ -201,17 +201,17 @@ def _close_period(stream: Record, frame: Record) -> None:
     # A sender's scheduled frames sample the same state as its others. They cannot keep missing what mostly holds.
     unmoved = not (frame.payload ^ stream.slot_payload) & ~stream.payloads.noisy
     if unmoved and stream.schedule.arrival == ON_TIME and 4 * stream.displaced > 3 * stream.schedule.period:
-        _dispute(stream, int(not is_loose(stream.schedule, frame.time_error_ms * NS_PER_MS)))
-    stream.episode.lively += stream.was_changed and not stream.was_undone
+        _note_conflict(stream, int(not is_loose(stream.schedule, frame.time_error_ms * NS_PER_MS)))
+    stream.episode.with_changes += stream.was_changed and not stream.was_undone
     stream.slot_payload, stream.displaced, stream.was_changed, stream.was_undone = frame.payload, 0, False, False
 
 
 @step
-def _dispute(stream: Record, width: int) -> None:
+def _note_conflict(stream: Record, width: int) -> None:
     if width:
         stream.episode.undone += not stream.was_undone
-        stream.episode.widest_dispute = max(stream.episode.widest_dispute, width)
-        stream.was_undone, stream.disputed_until = True, stream.schedule.last + 3 * stream.schedule.period // NS_PER_US
+        stream.episode.widest_conflict = max(stream.episode.widest_conflict, width)
+        stream.was_undone, stream.conflict_until = True, stream.schedule.last + 3 * stream.schedule.period // NS_PER_US
 
 
 @step
@@ -222,4 +222,4 @@ def _weigh_coarse(stream: Record, frame: Record) -> None:
         width = count_bits(foreign_bits(stream.payloads, frame.payload, False))
         if width > SWITCH_BITS:
             stream.was_undone, stream.quiet, stream.episode.since = False, 0, stream.episode.since or frame.time
-            _dispute(stream, width)
+            _note_conflict(stream, width)

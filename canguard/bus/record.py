@@ -10,13 +10,13 @@ from canguard.core.frames import SAME_FRAME
 FRAME = layout(
     time=np.int64,  # bus time: microseconds since the first frame, never stepping back
     clock_offset=np.int64,  # add to `time` to get the source's own timestamp
-    heard=np.int64,  # bus time without its gaps and leaps; set on data frames only
+    active_time=np.int64,  # bus time without its gaps and jumps; set on data frames only
     row=np.int64,  # position in the whole input, in which each contained group counts
     payload=np.int64,  # the first 8 data bytes, little-endian
     tail=np.uint32,  # the next 4, which FD transport needs
     key=np.uint32,  # the identifier, plus EXTENDED_KEY if it has 29 bits
     pgn=np.int32,  # NO_PGN unless this is a J1939 data frame on a J1939 bus
-    generation=np.int32,  # changes when `slot` is given to another identifier, or a new stretch begins
+    generation=np.int32,  # changes when `slot` is given to another identifier, or the clock jumps
     speed=np.float32,  # km/h; NaN while unknown
     rpm=np.float32,  # NaN while unknown
     marks=np.uint32,
@@ -37,16 +37,16 @@ TICK = 1 << 0
 """Not a frame: only time has passed."""
 END = 1 << 1
 """A tick after which nothing follows."""
-NEW_STRETCH = 1 << 2
-"""The clock stepped back or leapt. What follows may be another day, or another vehicle."""
+CLOCK_JUMP = 1 << 2
+"""The clock stepped back, or far ahead. What follows may be another day, or another vehicle."""
 REORDERED = 1 << 3
 """The timestamp was a little before the last one, and has been moved up to it."""
 AFTER_LOSS = 1 << 4
 """The source dropped frames just before this one."""
 AFTER_PAUSE = 1 << 5
 """The bus, or the logger, was silent just before this frame."""
-SETTLED = 1 << 6
-"""The bus has been heard without a break for long enough to know who is on it."""
+WARMED_UP = 1 << 6
+"""The bus has been received without a break for long enough to know who is on it."""
 J1939_BUS = 1 << 7
 SHIFTING = 1 << 8
 """The transmission is shifting or the driveline is open, or was a moment ago."""
@@ -58,9 +58,9 @@ SENDER_REPORTS = 1 << 11
 """The source address also broadcasts data of its own, as a real controller does."""
 ACCELERATING = 1 << 12
 """The driver is pressing the accelerator."""
-FIRST_OF_ITS_KIND = 1 << 13
+NEW_IDENTIFIER = 1 << 13
 """No frame with this identifier is remembered."""
-FOUNDING = 1 << 14
+SEEN_AT_START = 1 << 14
 """The identifier has been there since the bus woke, or the log began."""
 PROFILED = 1 << 15
 """The identifier is in the profile."""
@@ -78,7 +78,7 @@ REBOOTING = 1 << 20
 POWER_CHANGE = WAKING | CRANKING | SHUTTING_DOWN
 """Never set while the vehicle moves."""
 TRANSITION = POWER_CHANGE | REBOOTING
-BREAK = NEW_STRETCH | AFTER_LOSS | AFTER_PAUSE
+BREAK = CLOCK_JUMP | AFTER_LOSS | AFTER_PAUSE
 TOO_COARSE_MS = 6
 """From this error of timestamps on, frames of a 10 ms group cannot be told from extra ones."""
 HEAVY_LOSS_PERCENT = 30

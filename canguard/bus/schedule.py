@@ -18,9 +18,9 @@ ONE = 1 << 16
 """A whole frame of `lead`."""
 HALF = ONE // 2
 
-CALM_PERCENT = 35
+REGULAR_PERCENT = 35
 """An interval this close to the period is one period."""
-PHASE_EASING = 4
+PHASE_SMOOTHING = 4
 AVERAGED_INTERVALS = 128
 FULL_TRUST = 64
 MISSED_SLOT_COST = 4
@@ -42,7 +42,7 @@ SCHEDULE = layout(
     trusted_since=np.int64,
     averaged=np.int32,
     trust=np.int32,
-    calm_run=np.int32,
+    regular_run=np.int32,
     inexact_run=np.int32,
     # The cumulative sum
     lead=np.int64,
@@ -64,19 +64,19 @@ def begin_schedule(schedule: Record, now: int, period: int, other_period: int, c
     _try_period(schedule, period, now)
     if period:
         schedule.proven, schedule.trust, schedule.averaged = True, FULL_TRUST, 16
-        forgive_backlog(schedule, now + credit_lifetime)  # a logger may start with one
+        allow_backlog(schedule, now + credit_lifetime)  # a logger may start with one
 
 
 @step
-def forgive_backlog(schedule: Record, until: int) -> None:
+def allow_backlog(schedule: Record, until: int) -> None:
     schedule.lead -= LONGEST_BACKLOG // schedule.period * ONE
-    schedule.credit_until, schedule.calm_run = until, 0
+    schedule.credit_until, schedule.regular_run = until, 0
 
 
 @inlined
 def is_coarse(schedule: Record, time_error: int) -> bool:
     """Whether timestamps are too poor to tell a frame in its slot from one between slots."""
-    return bool(200 * time_error > CALM_PERCENT * schedule.period)
+    return bool(200 * time_error > REGULAR_PERCENT * schedule.period)
 
 
 @inlined
@@ -91,16 +91,16 @@ def is_near(value: int, reference: int, percent: int) -> bool:
 
 
 @inlined
-def follow_pace(schedule: Record, now: int, gap: int, time_error: int, is_disputed: bool) -> bool:
+def follow_pace(schedule: Record, now: int, gap: int, time_error: int, has_conflict: bool) -> bool:
     """Take up another period where the intervals call for one, and say whether that happened."""
-    if schedule.run >= 10_000 or not is_near(gap * schedule.run, schedule.run_length, CALM_PERCENT):
+    if schedule.run >= 10_000 or not is_near(gap * schedule.run, schedule.run_length, REGULAR_PERCENT):
         schedule.run = 0
     schedule.run_length = schedule.run_length + gap if schedule.run else gap
     schedule.run += 1
     if not FASTEST_PERIOD // 2 <= schedule.period < LONGEST_GAP * NS_PER_US:
         _try_period(schedule, gap, now)
         return True
-    if schedule.calm_run >= 2 or schedule.run < 2 or is_disputed or not _has_new_pace(schedule, time_error):
+    if schedule.regular_run >= 2 or schedule.run < 2 or has_conflict or not _has_new_pace(schedule, time_error):
         return False
     _change_pace(schedule, now)
     return True
@@ -111,12 +111,12 @@ def count(schedule: Record, now: int, gap: int, time_error: int, credit_lifetime
     """Take in one arrival, and say whether it exceeds the schedule."""
     period = schedule.period
     tolerance = 4 * schedule.jitter + period // 50 + time_error
-    calm = is_near(gap, period, CALM_PERCENT) or abs(gap - period) <= 2 * time_error
-    schedule.calm_run = min(schedule.calm_run + 1, FULL_TRUST) if calm else 0
+    regular = is_near(gap, period, REGULAR_PERCENT) or abs(gap - period) <= 2 * time_error
+    schedule.regular_run = min(schedule.regular_run + 1, FULL_TRUST) if regular else 0
     schedule.lead += ONE - gap * ONE // period
     if schedule.lead < -ONE:
         schedule.lead = max(schedule.lead, -(LONGEST_BACKLOG * ONE // period) - ONE)
-    if not calm and gap > period:
+    if not regular and gap > period:
         schedule.credit_until = now + credit_lifetime
     if is_coarse(schedule, time_error):
         excess = _count_coarse(schedule, now, time_error)
@@ -135,10 +135,10 @@ def _place(schedule: Record, now: int, tolerance: int) -> None:
     offset, since_slot = _offset(schedule.lead), (now - schedule.slot_at) * NS_PER_US
     if abs(offset) * schedule.period <= tolerance * ONE:
         schedule.arrival = ON_TIME if 2 * since_slot > schedule.period else SAME_SLOT
-        schedule.lead -= offset // PHASE_EASING
+        schedule.lead -= offset // PHASE_SMOOTHING
     else:
         schedule.arrival = OVERDUE if since_slot > schedule.period + tolerance else EARLY
-    restarted = schedule.arrival == OVERDUE and (schedule.calm_run > 0 or since_slot > 3 * schedule.period)
+    restarted = schedule.arrival == OVERDUE and (schedule.regular_run > 0 or since_slot > 3 * schedule.period)
     if restarted:
         schedule.lead -= offset
     if restarted or schedule.arrival == ON_TIME:
@@ -148,7 +148,7 @@ def _place(schedule: Record, now: int, tolerance: int) -> None:
 @inlined
 def _count_sharp(schedule: Record, now: int) -> bool:
     """One frame may be early. Late ones are expected until the stream is back on time, or they are evidently lost."""
-    if schedule.lead < -HALF and (now > schedule.credit_until or schedule.calm_run >= 2):
+    if schedule.lead < -HALF and (now > schedule.credit_until or schedule.regular_run >= 2):
         schedule.lead = _offset(schedule.lead)
     return bool(schedule.lead > ONE + HALF or (schedule.lead > HALF and schedule.ahead))
 
@@ -167,7 +167,7 @@ def _count_coarse(schedule: Record, now: int, time_error: int) -> bool:
 @inlined
 def _learn(schedule: Record, now: int, gap: int, tolerance: int, time_error: int) -> None:
     """The period is the mean of undisturbed intervals: the median of skewed ones is not the period."""
-    if not schedule.calm_run:
+    if not schedule.regular_run:
         schedule.inexact_run = 0
         if gap > schedule.period or not schedule.proven:
             schedule.trust -= MISSED_SLOT_COST
@@ -176,7 +176,7 @@ def _learn(schedule: Record, now: int, gap: int, tolerance: int, time_error: int
         return
     schedule.inexact_run = min(schedule.inexact_run + 1, 3) if abs(gap - schedule.period) > tolerance else 0
     # One or two odd intervals come from a frame in between. More are drift.
-    disturbed = schedule.calm_run < 2 or (schedule.proven and schedule.inexact_run in (1, 2))
+    disturbed = schedule.regular_run < 2 or (schedule.proven and schedule.inexact_run in (1, 2))
     if disturbed and not is_coarse(schedule, time_error):
         return
     schedule.averaged = min(schedule.averaged + 1, AVERAGED_INTERVALS)
@@ -198,7 +198,7 @@ def _has_new_pace(schedule: Record, time_error: int) -> bool:
     """Whether the latest intervals come from one sender at another rate, rather than from two senders."""
     pace = schedule.run_length // schedule.run
     if (
-        is_near(pace, schedule.period, CALM_PERCENT)
+        is_near(pace, schedule.period, REGULAR_PERCENT)
         or pace < FASTEST_PERIOD
         or abs(pace - schedule.period) <= 2 * time_error
     ):
@@ -228,7 +228,7 @@ def _try_period(schedule: Record, period: int, now: int) -> None:
     """Start on a period that has yet to prove itself."""
     schedule.period, schedule.averaged, schedule.jitter = period, 1, 0
     schedule.trust, schedule.trusted_since, schedule.proven = 0, now, False
-    schedule.calm_run = schedule.inexact_run = schedule.lead = 0
+    schedule.regular_run = schedule.inexact_run = schedule.lead = 0
     schedule.ahead, schedule.slot_at, schedule.arrival = False, now, ON_TIME
 
 

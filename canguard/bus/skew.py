@@ -14,12 +14,12 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from canguard.bus.record import NO_PGN, NO_SLOT, POWER_CHANGE, REBOOTING, SETTLED
+from canguard.bus.record import NO_PGN, NO_SLOT, POWER_CHANGE, REBOOTING, WARMED_UP
 from canguard.bus.slots import SLOTS
 from canguard.core.compiled import Record, Records, inlined, layout, records, shared, step
 from canguard.core.frames import MILLISECOND, SECOND
 from canguard.j1939.identifier import ADDRESSES
-from canguard.j1939.timing import is_command, is_conversation, is_obd, is_visitor
+from canguard.j1939.timing import is_command, is_conversation, is_obd, is_tool_address
 
 BLOCK_S = 2
 BLOCK = BLOCK_S * SECOND
@@ -36,7 +36,7 @@ LARGEST_SKEW = 8000
 """ppm. No oscillator that is fit for CAN is further off, so the nominal period must be another."""
 LONGEST_BREAK = 500 * MILLISECOND
 """On top of three periods. After a longer one the sender may have restarted."""
-REST = 10 * SECOND
+RETRY_DELAY = 10 * SECOND
 """Before an identifier that kept no schedule is tried again."""
 IDLE_GAP = 1100
 """Microseconds. Closer frames may have been back to back, at 125 kbit/s."""
@@ -56,8 +56,8 @@ STREAM = layout(
     place=np.int64,  # the nominal time of the next frame
     lowest=np.int64,  # the block's lowest offset times WAITS, plus the wait of that frame
     latest=np.int64,  # the same of the last frame, which counts once the next has taken a later place
-    heard=np.int32,  # frames in this block, or gaps on trial
-    rests_until=np.int64,
+    count=np.int32,  # frames in this block, or gaps on trial
+    retry_at=np.int64,
     gaps=(np.int32, TRIAL_GAPS),
 )
 TRACK = layout(
@@ -169,8 +169,8 @@ def listen(frames: Records, start: int, state: Records, streams: Records, tracks
             stream = streams[np.uint16(frame.slot)]
             if stream.period and stream.generation == frame.generation:
                 _place(stream, frame, wait)
-            elif time >= stream.rests_until:
-                _try_out(stream, tracks, frame, sender)
+            elif time >= stream.retry_at:
+                _estimate_period(stream, tracks, frame, sender)
         position += 1
     bus.last, bus.sender, bus.busy, bus.wait = last, last_sender, busy, wait
     if position < len(frames):
@@ -183,7 +183,7 @@ def _place(stream: Record, frame: Record, wait: int) -> None:
     """Give the frame the nearest place on the schedule, so that lost and extra frames do not move the offsets."""
     time, period, late = frame.time, stream.period, frame.time - stream.due
     if late > LONGEST_BREAK + 2 * period or frame.marks & REBOOTING:
-        stream.period = stream.heard = 0
+        stream.period = stream.count = 0
         return
     is_contested = 2 * late < -period
     if 2 * abs(late) > period:
@@ -196,30 +196,35 @@ def _place(stream: Record, frame: Record, wait: int) -> None:
         stream.lowest, stream.latest = min(stream.lowest, stream.latest), (time - stream.place) * WAITS + wait
     stream.due += period + (late >> 3)
     stream.place += period
-    stream.heard += 1
+    stream.count += 1
 
 
 @step
-def _try_out(stream: Record, tracks: Records, frame: Record, sender: int) -> None:
+def _estimate_period(stream: Record, tracks: Records, frame: Record, sender: int) -> None:
     """Take the median of a few gaps as the period, which lost frames hardly move, and give the identifier a track."""
     gap, stream.last = frame.time - stream.last, frame.time
     if stream.generation != frame.generation or gap > 2 * LONGEST_PERIOD:
-        stream.generation, stream.period, stream.heard = frame.generation, 0, 0
+        stream.generation, stream.period, stream.count = frame.generation, 0, 0
         return
-    index = stream.heard
+    index = stream.count
     while index and stream.gaps[index - 1] > gap:
         stream.gaps[index] = stream.gaps[index - 1]
         index -= 1
     stream.gaps[index] = gap
-    stream.heard += 1
-    if stream.heard < TRIAL_GAPS:
+    stream.count += 1
+    if stream.count < TRIAL_GAPS:
         return
     usual = stream.gaps[TRIAL_GAPS // 2]
     unit = PERIOD_STEP if usual < 40 * PERIOD_STEP else 2 * PERIOD_STEP  # so that a wrong guess is past LARGEST_SKEW
     period = (usual + unit // 2) // unit * unit
-    stream.heard, stream.rests_until = 0, frame.time + REST
-    if not (SHORTEST_PERIOD <= period <= LONGEST_PERIOD and _keeps_time(frame)):
-        return
+    stream.count, stream.retry_at = 0, frame.time + RETRY_DELAY
+    if SHORTEST_PERIOD <= period <= LONGEST_PERIOD and _keeps_time(frame):
+        _assign_track(stream, tracks, frame, sender, period)
+
+
+@step
+def _assign_track(stream: Record, tracks: Records, frame: Record, sender: int, period: int) -> None:
+    """Start the identifier's schedule at this frame, if a track is free."""
     for index in range(LOGGER + 1, TRACKS):
         track = tracks[index]
         if track.generation == frame.generation:  # back from a break before its track was freed
@@ -229,7 +234,7 @@ def _try_out(stream: Record, tracks: Records, frame: Record, sender: int) -> Non
         if not track.generation:
             track.key, track.pgn, track.sender = frame.key, frame.pgn, sender
             track.slot, track.generation, track.blocks = frame.slot, frame.generation, -1
-            stream.period, stream.rests_until = period, 0
+            stream.period, stream.retry_at = period, 0
             stream.lowest = stream.latest = NO_OFFSET
             stream.due = stream.place = frame.time + period
             return
@@ -239,14 +244,13 @@ def _try_out(stream: Record, tracks: Records, frame: Record, sender: int) -> Non
 def _keeps_time(frame: Record) -> bool:
     if frame.pgn == NO_PGN:
         return not is_obd(frame.key)
-    return not (is_conversation(frame.pgn) or is_command(frame.pgn) or is_visitor(frame.source))
+    return not (is_conversation(frame.pgn) or is_command(frame.pgn) or is_tool_address(frame.source))
 
 
 @step
 def _end_block(bus: Record, streams: Records, tracks: Records, history: History, frame: Record) -> None:
-    """`frame` is the first after the block. Conditions last for a block or more, so it tells of those in the block."""
+    """`frame` is the first after the block. Conditions last for a block or more, so it shows those of the block."""
     following = frame.time // BLOCK
-    now, last, earlier = bus.block % HISTORY, (bus.block - 1) % HISTORY, (bus.block - 2) % HISTORY
     bus.time_error = frame.time_error_ms * MILLISECOND
     if bus.time_error > MILLISECOND or frame.loss_percent >= POOR_LOSS_PERCENT or frame.marks & POWER_CHANGE:
         bus.sound_since = following
@@ -258,24 +262,32 @@ def _end_block(bus: Record, streams: Records, tracks: Records, history: History,
         if stream.generation != track.generation or not stream.period:
             track.generation = track.blocks = 0
             continue
-        offset, wait = stream.lowest // WAITS, max(stream.lowest % WAITS, bus.time_error)
-        rise = offset - history[last, index, OFFSET]
+        rise = stream.lowest // WAITS - history[(bus.block - 1) % HISTORY, index, OFFSET]
         # The first block is only a part of one, and does not count.
         broken = following != bus.block + 1 or (track.blocks >= 0 and stream.lowest == NO_OFFSET)
-        too_many = (stream.heard - 2) * stream.period > BLOCK + BLOCK // 4
+        too_many = (stream.count - 2) * stream.period > BLOCK + BLOCK // 4
         if broken or too_many or (track.blocks > 0 and abs(rise) > LARGEST_SKEW * BLOCK_S):
-            stream.rests_until = 0 if broken else bus.last + REST
-            stream.period = stream.heard = track.generation = track.blocks = 0
+            stream.retry_at = 0 if broken else bus.last + RETRY_DELAY
+            stream.period = stream.count = track.generation = track.blocks = 0
             continue
-        if track.blocks < 2:
-            track.noise = ROUGHEST
-        else:
-            surprise = abs(rise - history[last, index, OFFSET] + history[earlier, index, OFFSET])
-            track.noise += (min(surprise, 4 * ROUGHEST) + wait / 8 - track.noise) / min(track.blocks, 16)
-        history[now, index, OFFSET], history[now, index, WAIT] = offset, wait
-        track.blocks = min(track.blocks + 1, HISTORY) if frame.marks & SETTLED else 0
-        stream.lowest, stream.heard = NO_OFFSET, 0
+        _record_offset(bus, stream, track, history, index)
+        track.blocks = min(track.blocks + 1, HISTORY) if frame.marks & WARMED_UP else 0
+        stream.lowest, stream.count = NO_OFFSET, 0
     bus.block = following
+
+
+@step
+def _record_offset(bus: Record, stream: Record, track: Record, history: History, index: int) -> None:
+    """Keep the block's lowest offset. How far it is off the line through the two before it is the track's noise."""
+    now, last, earlier = bus.block % HISTORY, (bus.block - 1) % HISTORY, (bus.block - 2) % HISTORY
+    offset, wait = stream.lowest // WAITS, max(stream.lowest % WAITS, bus.time_error)
+    if track.blocks < 2:
+        track.noise = ROUGHEST
+    else:
+        rise = offset - history[last, index, OFFSET]
+        residual = abs(rise - history[last, index, OFFSET] + history[earlier, index, OFFSET])
+        track.noise += (min(residual, 4 * ROUGHEST) + wait / 8 - track.noise) / min(track.blocks, 16)
+    history[now, index, OFFSET], history[now, index, WAIT] = offset, wait
 
 
 @inlined

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from canguard.bus.record import FIRST_OF_ITS_KIND, FOUNDING, PROFILED, SETTLED
+from canguard.bus.record import NEW_IDENTIFIER, PROFILED, SEEN_AT_START, WARMED_UP
 from canguard.core.compiled import Record, Records, inlined, layout, step
 from canguard.core.frames import SECOND
 
@@ -20,17 +20,17 @@ ENTRY = layout(
     slot=np.int16,
     standing=np.int16,
     marks=np.uint16,
-    stretch=np.int32,
+    clock_jumps=np.int32,
     seen=np.int64,
 )
-TABLE = layout(used=np.int32, generations=np.int32, stretch=np.int32)
+TABLE = layout(used=np.int32, generations=np.int32, clock_jumps=np.int32)
 
 
 @inlined
 def assign_slot(table: Record, entries: Records, profiled_keys: NDArray[np.int64], frame: Record) -> None:
     """Find the frame's identifier, or put it in the place of the least established one.
 
-    Standing grows by one for each second in which an identifier is heard, so a burst of random identifiers evicts
+    Standing grows by one for each second in which an identifier is seen, so a burst of random identifiers evicts
     only its own kind.
     """
     first = (frame.key * 0x61C88647 >> 32 - SET_BITS & (1 << SET_BITS) - 1) * WAYS
@@ -44,11 +44,12 @@ def assign_slot(table: Record, entries: Records, profiled_keys: NDArray[np.int64
         table.used += 1
     if not known:
         entry.key, entry.standing, entry.seen = frame.key, 0, frame.time
-        frame.marks |= FIRST_OF_ITS_KIND
-    if not known or entry.stretch != table.stretch:
+        frame.marks |= NEW_IDENTIFIER
+    if not known or entry.clock_jumps != table.clock_jumps:
         table.generations = table.generations % 0x7FFFFFF0 + 1
-        entry.generation, entry.stretch = table.generations, table.stretch
-        entry.marks = FOUNDING * (not frame.marks & SETTLED) | PROFILED * (position_of(profiled_keys, frame.key) >= 0)
+        entry.generation, entry.clock_jumps = table.generations, table.clock_jumps
+        is_profiled = position_of(profiled_keys, frame.key) >= 0
+        entry.marks = SEEN_AT_START * (not frame.marks & WARMED_UP) | PROFILED * is_profiled
     if frame.time - entry.seen >= SECOND:
         entry.standing, entry.seen = min(entry.standing + 1, FULL_STANDING), frame.time
     frame.slot, frame.generation = entry.slot, entry.generation

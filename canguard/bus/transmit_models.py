@@ -29,9 +29,9 @@ def by_restarted_timer(episode: Record) -> int:
 
 @step
 def by_change(episode: Record, period: int) -> int:
-    """Frames that bring news, and their repeats, no faster than the minimum gap allows."""
+    """Frames that bring new content, and their repeats, no faster than the minimum gap allows."""
     most = REPEATS_OF_A_CHANGE + (episode.until - episode.since) * NS_PER_US // MINIMUM_GAP
-    if episode.undone > episode.lively or episode.changes > most:
+    if episode.undone > episode.with_changes or episode.changes > most:
         return 0
     return int(episode.changes * (REPEATS_OF_A_CHANGE if period > SLOW_PERIOD else 1))
 

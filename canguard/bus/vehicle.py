@@ -13,13 +13,13 @@ ON = 1
 FIRM_PEDAL = 50
 """20 % of the accelerator's travel."""
 READING_LIFETIME = 4 * SECOND
-RIVAL_DELAY = 300 * MILLISECOND
+FALLBACK_DELAY = 300 * MILLISECOND
 """How long the sender of the highest speed may be quiet before a lower speed from another is believed."""
-AFTERGLOW = 1500 * MILLISECOND
+HOLD_TIME = 1500 * MILLISECOND
 """Controllers go on steering the engine for a moment after a shift or a skid."""
 REPORT_LIFETIME = 15 * SECOND
 
-DIALECT = layout(is_j1939=np.bool_, score=np.int32, first_key=np.uint32, varied=np.bool_)
+PROTOCOL = layout(is_j1939=np.bool_, score=np.int32, first_key=np.uint32, varied=np.bool_)
 VEHICLE = layout(
     speed=np.float32,
     speed_key=np.uint32,
@@ -36,20 +36,20 @@ VEHICLE = layout(
 
 
 @step
-def recognise_j1939(dialect: Record, frame: Record) -> None:
+def recognise_j1939(protocol: Record, frame: Record) -> None:
     """Decide, from a 29-bit data frame, whether the bus has shown itself to be J1939.
 
     Most J1939 frames are 8-byte broadcasts on the first data page. Of other 29-bit schemes, and of random
     identifiers, few are.
     """
     if frame.key >> 20 & 0x3F == 0x0F and (frame.length == 8 or frame.flags & CONTAINED):
-        if not dialect.score:
-            dialect.first_key = frame.key
-        dialect.varied |= frame.key != dialect.first_key
-        dialect.score = min(dialect.score + 2, 100)
-        dialect.is_j1939 = dialect.varied and dialect.score >= 12
+        if not protocol.score:
+            protocol.first_key = frame.key
+        protocol.varied |= frame.key != protocol.first_key
+        protocol.score = min(protocol.score + 2, 100)
+        protocol.is_j1939 = protocol.varied and protocol.score >= 12
     else:
-        dialect.score = max(dialect.score - 1, 0)
+        protocol.score = max(protocol.score - 1, 0)
 
 
 @inlined
@@ -57,7 +57,7 @@ def read_vehicle(vehicle: Record, frame: Record) -> None:
     """Split a J1939 identifier, and take in what the frame reports."""
     frame.pgn, frame.source, frame.destination = pgn_of(frame.key), source_of(frame.key), destination_of(frame.key)
     if frame.pgn == pgns.XBR and bits(frame.payload, 20, 2) in (1, 2):  # another controller asks for braking
-        vehicle.braking_until = frame.time + AFTERGLOW
+        vehicle.braking_until = frame.time + HOLD_TIME
     if frame.pgn < 0xF000 or frame.length < 8:
         return
     vehicle.reports_until[frame.source] = frame.time + REPORT_LIFETIME
@@ -65,9 +65,9 @@ def read_vehicle(vehicle: Record, frame: Record) -> None:
     if frame.pgn == pgns.CCVS1:
         _read_speed(vehicle, frame, bits(payload, 8, 16))
         if bits(payload, 28, 2) == ON:  # brake switch
-            vehicle.braking_until = frame.time + AFTERGLOW
+            vehicle.braking_until = frame.time + HOLD_TIME
         if bits(payload, 24, 2) == ON:
-            vehicle.cruising_until = frame.time + AFTERGLOW
+            vehicle.cruising_until = frame.time + HOLD_TIME
     elif frame.pgn == pgns.EBC2:
         _read_speed(vehicle, frame, bits(payload, 0, 16))
     elif frame.pgn == pgns.TCO1:
@@ -75,16 +75,16 @@ def read_vehicle(vehicle: Record, frame: Record) -> None:
     elif frame.pgn == pgns.EEC1 and bits(payload, 24, 16) <= HIGHEST_WORD:
         vehicle.rpm, vehicle.rpm_until = bits(payload, 24, 16) / 8, frame.time + READING_LIFETIME
     elif frame.pgn == pgns.EEC2 and FIRM_PEDAL <= bits(payload, 8, 8) <= 0xFA:
-        vehicle.accelerating_until = frame.time + RIVAL_DELAY
+        vehicle.accelerating_until = frame.time + FALLBACK_DELAY
     elif frame.pgn == pgns.ETC1 and (bits(payload, 4, 2) == ON or bits(payload, 0, 2) == 0):
-        vehicle.shifting_until = frame.time + AFTERGLOW
+        vehicle.shifting_until = frame.time + HOLD_TIME
     elif frame.pgn == pgns.EBC1:
         if _any_on(payload, 0, 3):  # traction control by engine, by brakes; anti-lock
-            vehicle.slipping_until = frame.time + AFTERGLOW
+            vehicle.slipping_until = frame.time + HOLD_TIME
         if bits(payload, 6, 2) == ON or 0 < bits(payload, 8, 8) <= 0xFA:  # brake switch; pedal
-            vehicle.braking_until = frame.time + AFTERGLOW
+            vehicle.braking_until = frame.time + HOLD_TIME
     elif frame.pgn == pgns.VDC1 and _any_on(payload, 8, 4):  # roll and yaw control, by engine and by brakes
-        vehicle.slipping_until = frame.time + AFTERGLOW
+        vehicle.slipping_until = frame.time + HOLD_TIME
 
 
 @inlined
@@ -111,7 +111,7 @@ def forget_vehicle(vehicle: Record, now: int) -> None:
 @step
 def _read_speed(vehicle: Record, frame: Record, raw: int) -> None:
     """Believe the highest speed on the bus, so that forging a standstill does not unlock anything."""
-    overdue = frame.time > vehicle.speed_until - READING_LIFETIME + RIVAL_DELAY
+    overdue = frame.time > vehicle.speed_until - READING_LIFETIME + FALLBACK_DELAY
     if raw <= HIGHEST_WORD and (overdue or frame.key == vehicle.speed_key or raw / 256 > vehicle.speed):
         vehicle.speed, vehicle.speed_key, vehicle.speed_until = raw / 256, frame.key, frame.time + READING_LIFETIME
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from canguard.bus.record import AFTER_LOSS, MOVING_KMH, NEW_STRETCH, NO_SLOT, TICK, TOO_COARSE_MS
+from canguard.bus.record import AFTER_LOSS, CLOCK_JUMP, MOVING_KMH, NO_SLOT, TICK, TOO_COARSE_MS
 from canguard.core.compiled import Records, kernel, layout, records
 from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import SECOND
@@ -18,7 +18,7 @@ TIMESTAMPS = Rule("capture.timestamps", "info", Role.NOTE, hold_s=600)
 MISSING = Rule("capture.missing", "info", Role.NOTE, hold_s=600)
 LINK_DOWN = Rule("capture.link_down", "info", Role.NOTE)
 LINK_UP = Rule("capture.link_up", "info", Role.NOTE)
-CLOCK_JUMPED, FRAMES_LOST, BUS_UNHEARD, TIMES_COARSE, FRAMES_MISSING = range(5)
+CLOCK_JUMPED, FRAMES_LOST, LOG_GAP, TIMES_COARSE, FRAMES_MISSING = range(5)
 
 SHORTEST_GAP = SECOND
 NOTABLE_LOSS_PERCENT, NOTABLE_LOSS_S = 10, 5
@@ -45,7 +45,7 @@ class CaptureCheck(Check):
         if hit.code == FRAMES_MISSING:
             message = f"About {hit.seen:.0f} % of the periodic frames are missing, as when a logger cannot keep up"
             return hit.finding(MISSING, message, loss_percent=round(hit.seen))
-        if hit.code == BUS_UNHEARD:
+        if hit.code == LOG_GAP:
             return hit.finding(GAP, f"Nothing was recorded for {hit.seen:.1f} s{hit.at_speed}")
         jump = f"leapt {hit.seen:,.0f} s ahead" if hit.seen > 0 else f"stepped back by {-hit.seen:,.1f} s"
         return hit.finding(CLOCK, f"The clock {jump}; what follows is judged afresh", step_s=hit.seen)
@@ -62,20 +62,18 @@ def _check_capture(frames: Records, hits: Records, states: Records) -> None:
             hit.key, hit.frames, hit.speed, hit.seen = NO_KEY, 0, 0.0, frame.time_error_ms
             state.next_reminder = frame.time + SECOND
         if frame.slot != NO_SLOT and frame.loss_percent < NOTABLE_LOSS_PERCENT:
-            state.lossy_since = frame.heard
-        elif frame.heard - state.lossy_since > NOTABLE_LOSS_S * SECOND:
+            state.lossy_since = frame.active_time
+        elif frame.active_time - state.lossy_since > NOTABLE_LOSS_S * SECOND:
             hit = report(hits, FRAMES_MISSING, frame)
             hit.key, hit.frames, hit.speed, hit.seen = NO_KEY, 0, 0.0, frame.loss_percent
-            state.lossy_since = frame.heard
+            state.lossy_since = frame.active_time
         gap = frame.time - state.last
-        unheard = gap > SHORTEST_GAP and state.speed > MOVING_KMH and frame.time_error_ms < TOO_COARSE_MS
-        if unheard or frame.marks & (NEW_STRETCH | AFTER_LOSS):
-            code = (
-                CLOCK_JUMPED if frame.marks & NEW_STRETCH else FRAMES_LOST if frame.marks & AFTER_LOSS else BUS_UNHEARD
-            )
+        is_gap = gap > SHORTEST_GAP and state.speed > MOVING_KMH and frame.time_error_ms < TOO_COARSE_MS
+        if is_gap or frame.marks & (CLOCK_JUMP | AFTER_LOSS):
+            code = CLOCK_JUMPED if frame.marks & CLOCK_JUMP else FRAMES_LOST if frame.marks & AFTER_LOSS else LOG_GAP
             hit = report(hits, code, frame)
             hit.key, hit.frames, hit.speed = NO_KEY, 0, state.speed
             hit.seen = (gap + frame.clock_offset - state.clock_offset) / SECOND
-            if code == BUS_UNHEARD:
+            if code == LOG_GAP:
                 hit.start = state.last
         state.last, state.clock_offset, state.speed = frame.time, frame.clock_offset, frame.speed

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from canguard.bus.record import EXTENDED_KEY, FIRST_OF_ITS_KIND, J1939_BUS, MOVING_KMH
+from canguard.bus.record import EXTENDED_KEY, J1939_BUS, MOVING_KMH, NEW_IDENTIFIER
 from canguard.core.compiled import Record, Records, layout, records, step
 from canguard.core.findings import Finding, Rule
 from canguard.core.frames import MILLISECOND, format_id
@@ -19,7 +19,7 @@ NO_KEY = -1
 HITS_PER_FRAME = 4
 STREAK_GAP = 100 * MILLISECOND
 SPARE_HITS = 8192
-"""Room for what a single tick can settle: something for every slot and every address."""
+"""Room for what a single tick can report: something for every slot and every address."""
 
 
 class Hit(NamedTuple):
@@ -42,7 +42,7 @@ class Hit(NamedTuple):
     def finding(self, rule: Rule, message: str, **evidence: Any) -> Finding:
         finding = Finding(
             rule, message, self.row, self.start, self.end, self.detected, self.clock_offset, self.frames,
-            tentative=bool(self.tentative), one_off=bool(self.marks & FIRST_OF_ITS_KIND), evidence=evidence,
+            tentative=bool(self.tentative), one_off=bool(self.marks & NEW_IDENTIFIER), evidence=evidence,
         )  # fmt: skip
         if self.key != NO_KEY:
             finding.can_id = format_id(self.can_id, self.key >= EXTENDED_KEY)
@@ -119,7 +119,7 @@ class Hits:
 
 @step
 def report(hits: Records, code: int, frame: Record) -> Record:
-    """Add a hit that blames this one frame, and return it for the caller to amend."""
+    """Add a hit for this one frame, and return it for the caller to amend."""
     hits[0].frames = min(hits[0].frames + 1, len(hits) - 1)
     hit = hits[hits[0].frames]
     hit.code, hit.row, hit.clock_offset, hit.speed = code, frame.row, frame.clock_offset, frame.speed
@@ -136,6 +136,6 @@ def fold_streak(hits: Records) -> None:
     if count >= 2:
         earlier, latest = hits[count - 1], hits[count]
         alike = earlier.code == latest.code and earlier.key == latest.key and earlier.tentative == latest.tentative
-        if alike and latest.end - earlier.end < STREAK_GAP and not earlier.marks & FIRST_OF_ITS_KIND:
+        if alike and latest.end - earlier.end < STREAK_GAP and not earlier.marks & NEW_IDENTIFIER:
             earlier.end, earlier.frames = latest.end, earlier.frames + latest.frames
             hits[0].frames -= 1

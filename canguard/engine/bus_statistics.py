@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from canguard.bus.inventory import Inventory
-from canguard.bus.record import NEW_STRETCH, NO_PGN, TICK, wire_bits_of
+from canguard.bus.record import CLOCK_JUMP, NO_PGN, TICK, wire_bits_of
 from canguard.core.compiled import Records
 from canguard.core.frames import ERROR, SAME_FRAME, SECOND, FrameBatch
 from canguard.engine import Bus
@@ -76,7 +76,7 @@ class _ChannelStatistics:
         frames = records[(records["marks"] & TICK == 0) & (records["flags"] & (ERROR | SAME_FRAME) == 0)]
         self._quiet_s = 0.0 if len(frames) else self._quiet_s + seconds
         self._heard_s += seconds * (len(frames) > 0)
-        if self._quiet_s > ASLEEP_S or np.any(records["marks"] & NEW_STRETCH):
+        if self._quiet_s > ASLEEP_S or np.any(records["marks"] & CLOCK_JUMP):
             self._heard_s, self.rates = 0.0, {}
         counts = np.bincount(frames["source"][frames["pgn"] != NO_PGN], minlength=256)
         self.rates = {

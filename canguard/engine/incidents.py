@@ -18,7 +18,7 @@ from canguard.core.frames import SECOND
 
 TOGETHER = 3 * SECOND
 """Findings this close in time may be cause and effect."""
-HABIT_HOLD = 900 * SECOND
+FOLDED_NOTICE_HOLD = 900 * SECOND
 """How long the notice of a rule that folds its notices stays open."""
 MAX_SERIES = 256
 """In one incident. Further ones are only counted."""
@@ -107,8 +107,8 @@ class OpenIncident:
         if finding.severity != "info" and not self.is_alert:
             self.is_alert, self.detected, self.closes = True, finding.detected, 0
         if series.first.severity != "info" or not self.is_alert:
-            is_habit = finding.rule.folds_notices and not self.is_alert
-            hold = HABIT_HOLD if is_habit else int(finding.rule.hold_s * SECOND)
+            is_folded = finding.rule.folds_notices and not self.is_alert
+            hold = FOLDED_NOTICE_HOLD if is_folded else int(finding.rule.hold_s * SECOND)
             self.closes = max(self.closes, max(finding.detected, finding.end) + hold)
 
     def is_related(self, finding: Finding) -> bool:
@@ -117,9 +117,11 @@ class OpenIncident:
 
     def explains_chance(self, finding: Finding) -> bool:
         """Whether the finding is probably one of this incident's random frames."""
-        lucky = (finding.one_off or finding.tentative) and finding.rule.role in (Role.NOTE, Role.ATTACK)
-        lucky &= finding.source is not None
-        return lucky and any(t.first.rule.is_random and finding.start - TOGETHER <= t.end for t in self.series.values())
+        may_be_chance = (finding.one_off or finding.tentative) and finding.rule.role in (Role.NOTE, Role.ATTACK)
+        may_be_chance &= finding.source is not None
+        return may_be_chance and any(
+            t.first.rule.is_random and finding.start - TOGETHER <= t.end for t in self.series.values()
+        )
 
 
 class IncidentTracker:
@@ -140,7 +142,7 @@ class IncidentTracker:
         for fuzzing in (incident for incident in incidents if incident.explains_chance(finding)):
             fuzzing.add((finding.rule.name, "by chance"), finding, by_chance=True)
             return
-        incident = _home(incidents, key, finding)
+        incident = _incident_for(incidents, key, finding)
         is_new = incident is None
         if incident is None:
             incident = OpenIncident(next(self._ids), finding.detected)
@@ -206,10 +208,10 @@ class IncidentTracker:
             end=self._seconds(end),
             detected=self._seconds(incident.detected),
             timestamp=date_of(start + lead.first.clock_offset),
-            can_id=_blamed(lead, peers, "can_id"),
-            pgn=_blamed(lead, peers, "pgn"),
-            source=_blamed(lead, peers, "source"),
-            destination=_blamed(lead, peers, "destination"),
+            can_id=_dominant(lead, peers, "can_id"),
+            pgn=_dominant(lead, peers, "pgn"),
+            source=_dominant(lead, peers, "source"),
+            destination=_dominant(lead, peers, "destination"),
             spns=tuple(sorted({spn for series in peers for spn in series.first.spns})),
             count=sum(series.count for series in peers),
             message=lead.first.message + (f" (and {alike} more like it)" if alike else ""),
@@ -243,7 +245,7 @@ def _subject(series: Series) -> dict[str, Any]:
     }
 
 
-def _home(incidents: list[OpenIncident], key: Hashable, finding: Finding) -> OpenIncident | None:
+def _incident_for(incidents: list[OpenIncident], key: Hashable, finding: Finding) -> OpenIncident | None:
     for incident in incidents:
         if key in incident.series:
             return incident
@@ -258,7 +260,7 @@ def _home(incidents: list[OpenIncident], key: Hashable, finding: Finding) -> Ope
     return None
 
 
-def _blamed(lead: Series, peers: list[Series], name: str) -> Any:
+def _dominant(lead: Series, peers: list[Series], name: str) -> Any:
     """The lead series' identifier or address, if it accounts for nearly all the offending frames."""
     value = getattr(lead.first, name)
     share = sum(max(series.count, 1) for series in peers if getattr(series.first, name) == value)

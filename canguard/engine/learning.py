@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from canguard.bus.inventory import Inventory
-from canguard.bus.record import AFTER_LOSS, NO_SLOT, SETTLED
+from canguard.bus.record import AFTER_LOSS, NO_SLOT, WARMED_UP
 from canguard.bus.slots import SLOTS
 from canguard.core.compiled import Records
 from canguard.core.errors import CanguardError
@@ -21,7 +21,7 @@ from canguard.detectors.base import Training
 from canguard.engine import Bus, Engine, Options
 from canguard.profile import BusProfile, IdentifierProfile, Profile
 from canguard.profile.identities import merge_identities
-from canguard.profile.matching import keys_of, match_channels, overlap, resident_keys
+from canguard.profile.matching import keys_of, match_channels, overlap, vehicle_keys
 
 KeysByName: TypeAlias = Mapping[str, frozenset[int]]
 
@@ -152,7 +152,7 @@ class _Channel:
 
     @property
     def keys(self) -> frozenset[int]:
-        return resident_keys(self.frames_by_key)
+        return vehicle_keys(self.frames_by_key)
 
     def count(self, frames: Records) -> None:
         self.frames += len(frames)
@@ -225,7 +225,7 @@ class _Trainer:
         seconds = frames["time"] // SECOND
         self._profile.seconds += len(np.unique(seconds))
         # A second just after a break may hold a backlog, and says nothing of the usual rate.
-        unsettled = set(np.unique(seconds[frames["marks"] & SETTLED == 0]).tolist())
+        unsettled = set(np.unique(seconds[frames["marks"] & WARMED_UP == 0]).tolist())
         cells, counts = np.unique(np.stack([seconds, frames["key"]]), axis=1, return_counts=True)
         identifiers = self._profile.identifiers
         for second, key, count in zip(*cells.tolist(), counts.tolist(), strict=True):

@@ -62,10 +62,10 @@ class Namesakes:
         self.label_lists.append((text, signal.alias))
         return signal
 
-    def settle(self) -> bool:
+    def resolve(self) -> bool:
         """Give each signal what was said of it. False if labels or attributes had to be left out as ambiguous."""
-        self._settle_floats()
-        self._settle_selections()
+        self._resolve_floats()
+        self._resolve_selections()
         is_clear = True
         if self.label_lists:
             owners = self._owners([text for text, _ in self.label_lists])
@@ -87,7 +87,7 @@ class Namesakes:
             return [(signal, -1) for signal in self.signals]
         return []
 
-    def _settle_floats(self) -> None:
+    def _resolve_floats(self) -> None:
         if self.float_lengths and len(self.signals) in (1, len(self.float_lengths)):
             for signal, position in self._owners(self.float_lengths):
                 signal.is_float |= self.float_lengths[position] is not None
@@ -96,7 +96,7 @@ class Namesakes:
             for signal in self.signals:
                 signal.is_float |= signal.length in lengths
 
-    def _settle_selections(self) -> None:
+    def _resolve_selections(self) -> None:
         pairs = list(zip(self.signals, self.selections, strict=False))
         if len(self.signals) == len(self.selections) and all(each.includes(signal.branch) for signal, each in pairs):
             for signal, selection in pairs:

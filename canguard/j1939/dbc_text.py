@@ -106,7 +106,7 @@ def sort_dbc(text: str) -> SortedDbc:
     room = MAX_TOKENS - sum(map(_shared_label_tokens, sorter.namesakes.values()))
     if room < 0 or any(islice(_TOKEN.finditer(dbc.layouts), room, room + 1)):
         raise ValueError(f"its signals and labels have more than {MAX_TOKENS:,} words and signs, which is the limit")
-    dbc.ambiguous = [name for (_, name), namesakes in sorter.namesakes.items() if not namesakes.settle()]
+    dbc.ambiguous = [name for (_, name), namesakes in sorter.namesakes.items() if not namesakes.resolve()]
     return dbc
 
 

@@ -35,7 +35,7 @@ TRAILER_BYTES = (RESERVED, 4, 4, 8, RESERVED, 8, 8, RESERVED)
 
 PROOF = 16
 """Sound containers that show a bus to be J1939-22 for good, so that no garbage can turn unpacking off again."""
-DOUBT = 2
+PENALTY = 2
 """How many of them an unsound one cancels until then. Cars use these identifiers too, for other things."""
 
 GROUP = layout(row=np.int64, can_id=np.uint32, flags=np.uint8, length=np.uint8, start=np.uint8)
@@ -115,7 +115,7 @@ def _find_groups(
             found, fault = _read_container(frame, data[row], groups[count + 1 :])
             is_sound = found > 0 and not fault
             if is_fd and score < PROOF:
-                scores[channel[row]] = score + 1 if is_sound else max(score - DOUBT, -PROOF)
+                scores[channel[row]] = score + 1 if is_sound else max(score - PENALTY, -PROOF)
             if frame.flags & EXTENDED:
                 is_container = is_sound or (is_fd and score >= 0)
             else:

@@ -106,7 +106,7 @@ class OpenTransfers(Generic[_T]):
         self.bytes += len(transfer.data)
 
     def live(self, route: Hashable, time: int) -> _T | None:
-        """Return the route's transfer unless it has timed out, and note that it was heard of."""
+        """Return the route's transfer unless it has timed out, and note that it is still active."""
         transfer = self._by_route.get(route)
         if transfer is None or abs(time - transfer.last) > transfer.timeout:
             self.close(route)

@@ -40,7 +40,7 @@ def is_continuous(pgn: int) -> bool:
 
 
 @shared
-def is_visitor(address: int) -> bool:
+def is_tool_address(address: int) -> bool:
     """Service tools and data loggers come and go, and the last two addresses belong to nobody."""
     return address >= 0xF9
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from canguard.bus.clock import LEAP, LONGEST_DISORDER, PAUSE
+from canguard.bus.clock import LONGEST_DISORDER, LONGEST_PAUSE, PAUSE
 from canguard.core.frames import MILLISECOND, FrameBatch
 from canguard.engine.incidents import WALL_CLOCK
 
@@ -45,4 +45,4 @@ class ClockSteps:
 
 
 def _finds_date(before: int, after: int) -> bool:
-    return before < WALL_CLOCK.start and after in WALL_CLOCK and after - before > LEAP
+    return before < WALL_CLOCK.start and after in WALL_CLOCK and after - before > LONGEST_PAUSE

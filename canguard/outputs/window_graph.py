@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from canguard.bus.record import EXTENDED_KEY, NEW_STRETCH, NO_PGN, NO_SLOT, TOO_COARSE_MS
+from canguard.bus.record import CLOCK_JUMP, EXTENDED_KEY, NO_PGN, NO_SLOT, TOO_COARSE_MS
 from canguard.core.compiled import Records
 from canguard.core.frames import SECOND, format_id
 from canguard.detectors.precedence.disorder import MOST_GENUINE_COMMANDS
@@ -57,7 +57,7 @@ def window_graph(frames: Records, start: int, catalogue: Catalogue, published: b
     import networkx as nx
 
     first, last = np.searchsorted(frames["time"], [start, start + SECOND])
-    first += np.flatnonzero(frames["marks"][first:last] & NEW_STRETCH).max(initial=0)
+    first += np.flatnonzero(frames["marks"][first:last] & CLOCK_JUMP).max(initial=0)
     reports = list(_reports(frames[first:last], catalogue, published))
     distinct = list(dict.fromkeys(reports))
     own = distinct[: MAX_NODES - 1] if len(distinct) > MAX_NODES else distinct

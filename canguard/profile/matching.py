@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from canguard.bus.record import EXTENDED_KEY
 from canguard.j1939.identifier import pgn_of, source_of
-from canguard.j1939.timing import is_conversation, is_visitor
+from canguard.j1939.timing import is_conversation, is_tool_address
 from canguard.profile.vehicle import BusProfile
 
 FEWEST_FRAMES = 3
@@ -31,13 +31,13 @@ class Overlap(NamedTuple):
         return self.shared / max(self.in_log + self.in_profile - self.shared, 1)
 
 
-def resident_keys(frames_by_key: Mapping[int, int]) -> frozenset[int]:
+def vehicle_keys(frames_by_key: Mapping[int, int]) -> frozenset[int]:
     """The identifiers that tell of the vehicle, rather than of a service tool or a passing exchange."""
     return frozenset(key for key, frames in frames_by_key.items() if frames >= FEWEST_FRAMES and not _is_passing(key))
 
 
 def keys_of(bus: BusProfile) -> frozenset[int]:
-    return resident_keys({key: identifier.frames for key, identifier in bus.identifiers.items()})
+    return vehicle_keys({key: identifier.frames for key, identifier in bus.identifiers.items()})
 
 
 def overlap(in_log: Set[int], in_profile: Set[int]) -> Overlap:
@@ -55,4 +55,4 @@ def match_channels(channels: Mapping[str, Set[int]], buses: Mapping[str, Set[int
 
 
 def _is_passing(key: int) -> bool:
-    return key >= EXTENDED_KEY and (is_conversation(pgn_of(key & ~EXTENDED_KEY)) or is_visitor(source_of(key)))
+    return key >= EXTENDED_KEY and (is_conversation(pgn_of(key & ~EXTENDED_KEY)) or is_tool_address(source_of(key)))

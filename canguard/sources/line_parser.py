@@ -23,14 +23,14 @@ TITLE_LINES = 50
 """Lines at the top that may be free text."""
 OPENING_BYTES = 16 << 10
 LINE_START = rb"(?<![^\r\n\0])[ \t]*+"
-"""Begins a pattern that is sought in text whose line ends have not been mended yet."""
+"""Begins a pattern that is sought in text whose line ends have not been repaired yet."""
 
 _SHORTEST_LINE = len(b"(0.0)a 0#\n")
 _QUOTED_BYTES = 60
 _CONTROL_CODE = re.compile(rb"[\0-\x08\x0e-\x1f]")
 
 
-class Heeded(Enum):
+class LineOutcome(Enum):
     """What became of a line that the grammar left to Python."""
 
     TAKEN = auto()
@@ -61,7 +61,7 @@ class LineParser(ABC):
         """Fill the columns until they are full or the text ends (GO_ON), or a line needs Python."""
 
     @abstractmethod
-    def heed(self, line: bytes) -> Heeded:
+    def interpret(self, line: bytes) -> LineOutcome:
         """Read a line whose verdict was NOTE."""
 
     def diagnose(self, line: bytes) -> str:
@@ -133,8 +133,8 @@ class LineParser(ABC):
     def _other_line(self, block: bytes, stop: int) -> None:
         end = block.index(b"\n", self.cursor.position)
         line = block[self.cursor.position : end]
-        heeded = self.heed(line) if stop == NOTED and len(line) <= MAX_LINE_BYTES else Heeded.UNREADABLE
-        if heeded is Heeded.READ_AGAIN:
+        outcome = self.interpret(line) if stop == NOTED and len(line) <= MAX_LINE_BYTES else LineOutcome.UNREADABLE
+        if outcome is LineOutcome.READ_AGAIN:
             return
         self.cursor.position = end + 1
         self.cursor.lines += 1
@@ -143,7 +143,7 @@ class LineParser(ABC):
             self._stay_on_line()
         elif len(line) > MAX_LINE_BYTES:
             self._skip(f"longer than {MAX_LINE_BYTES:,} bytes")
-        elif heeded is Heeded.UNREADABLE and not self._is_title(line):
+        elif outcome is LineOutcome.UNREADABLE and not self._is_title(line):
             self._skip(f'{self.diagnose(line)}: "{_quoted(line)}"')
 
     def _is_title(self, line: bytes) -> bool:

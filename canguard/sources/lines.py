@@ -16,7 +16,7 @@ _BARE_RETURN = re.compile(rb"\r(?=[^\r])")
 _NULS = re.compile(rb"\0+")
 _MAX_PADDINGS = 1000
 """A file with more runs of NULs is hardly text, and must not be cut into millions of blocks."""
-_TELLING_BYTES = 8
+_SNIFFED_BYTES = 8
 _UTF_16 = {
     "utf-16": re.compile(rb"\xff\xfe|\xfe\xff"),
     "utf-16-le": re.compile(rb"(?:[\t\n\r -\xff]\0){4}"),
@@ -42,7 +42,7 @@ def line_blocks(chunks: Iterator[bytes]) -> Iterator[bytes]:
 
 def as_utf8(chunks: Iterator[bytes]) -> Iterator[bytes]:
     """Convert UTF-16, with a byte-order mark or without, and drop the mark. Other bytes pass as they are."""
-    head, chunks = peek(chunks, _TELLING_BYTES)
+    head, chunks = peek(chunks, _SNIFFED_BYTES)
     for encoding, start in _UTF_16.items():
         if start.match(head):
             return (text.encode() for text in codecs.iterdecode(chunks, encoding, errors="replace"))
@@ -80,7 +80,7 @@ def _without_mark(chunks: Iterator[bytes]) -> Iterator[bytes]:
 
 
 def _with_line_feeds(chunks: Iterator[bytes]) -> Iterator[bytes]:
-    """Mend a text whose lines end in a bare carriage return, as some serial terminals save them."""
+    """Repair a text whose lines end in a bare carriage return, as some serial terminals save them."""
     pending = b""  # what a return at the end of a chunk is, only the next chunk tells
     for chunk in filter(None, chunks):
         yield chunk if b"\n" in chunk else _BARE_RETURN.sub(b"\n", pending + chunk)

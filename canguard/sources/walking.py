@@ -60,16 +60,16 @@ def walk_pcap(data: Column, starts: Column, sizes: Column, final: bool, states: 
             kept, sent = _word(data, at + 8, state.big), _word(data, at + 12, state.big)
             near = state.seconds < 0 or abs(seconds - state.seconds) < _DAY_S
             likely = near and kept == sent and _LEAST_CAN_PACKET <= kept <= _MOST_CAN_PACKET
-            if fraction < 10**9 and 0 < kept <= min(sent, MAX_PACKET_BYTES) and (likely or not state.astray):
+            if fraction < 10**9 and 0 < kept <= min(sent, MAX_PACKET_BYTES) and (likely or not state.out_of_sync):
                 size = PCAP_RECORD_BYTES + kept
         if size and at + size <= len(data):
-            starts[count], sizes[count], state.seconds, state.astray = at, size, seconds, False
+            starts[count], sizes[count], state.seconds, state.out_of_sync = at, size, seconds, False
             count += 1
             at += size
         elif size and not final:
             break
         else:
-            state.astray = True
+            state.out_of_sync = True
             at += 1
     return count, at
 
@@ -80,21 +80,21 @@ def walk_pcapng(data: Column, starts: Column, sizes: Column, final: bool, states
     at = count = 0
     while at + PCAPNG_SMALLEST_BYTES <= len(data):
         kind, big = _word(data, at, state.big), state.big
-        believed = 0 < kind <= _LAST_COMMON_BLOCK or not state.astray
+        plausible = 0 < kind <= _LAST_COMMON_BLOCK or not state.out_of_sync
         if kind == PCAPNG_SECTION:
             big = _word(data, at + 8, True) == PCAPNG_ORDER
-            believed = _word(data, at + 8, big) == PCAPNG_ORDER
+            plausible = _word(data, at + 8, big) == PCAPNG_ORDER
         size = _word(data, at + 4, big)
-        if believed and PCAPNG_SMALLEST_BYTES <= size <= MAX_BLOCK_BYTES and size % 4 == 0:
+        if plausible and PCAPNG_SMALLEST_BYTES <= size <= MAX_BLOCK_BYTES and size % 4 == 0:
             if at + size > len(data):
                 if not final:
                     break
             elif _word(data, at + size - 4, big) == size:
-                starts[count], sizes[count], state.big, state.astray = at, size, big, False
+                starts[count], sizes[count], state.big, state.out_of_sync = at, size, big, False
                 count += 1
                 at += size
                 continue
-        state.astray = True
+        state.out_of_sync = True
         at += 1
     return count, at
 

@@ -56,10 +56,10 @@ def test_a_full_queue_counts_what_it_drops_after_what_it_kept(monkeypatch, modul
 
 
 def test_losses_without_end_do_not_make_the_reader_fall_behind(monkeypatch):
-    def lossy(self, tray):
+    def lossy(self, buffer):
         for message in self._inbox.take()[0]:
-            tray.add_message(message, "virtual")
-            tray.lose(1)
+            buffer.add_message(message, "virtual")
+            buffer.lose(1)
         return True
 
     monkeypatch.setattr(virtual.VirtualReceiver, "drain", lossy)

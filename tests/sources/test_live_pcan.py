@@ -7,7 +7,7 @@ from canguard.core.errors import CanguardError
 from canguard.core.frames import BUS_OFF, ERROR, EXTENDED, NO_ACKNOWLEDGEMENT, REMOTE, SECOND
 from canguard.sources.live import LiveBus
 from canguard.sources.live.pcan import PcanReceiver
-from canguard.sources.live.receiver import Tray
+from canguard.sources.live.receiver import ReceiveBuffer
 from tests.listening import batches_of, contents, eventually, heard, ids_and_losses
 from tests.pcan_library import PcanLibrary
 
@@ -83,15 +83,15 @@ def test_bus_trouble_is_not_taken_for_an_empty_queue(library, status):
         library.report(status)
         library.receive(number, number)
     receiver = PcanReceiver(USB, 250_000)
-    emptied = receiver.drain(tray := Tray())
+    emptied = receiver.drain(buffer := ReceiveBuffer())
     receiver.close()
-    assert (emptied, [(lost, len(rows)) for lost, rows in tray.runs]) == (True, [(0, 500)])
+    assert (emptied, [(lost, len(rows)) for lost, rows in buffer.runs]) == (True, [(0, 500)])
 
 
 def test_a_driver_that_only_repeats_the_state_of_the_bus_is_idle(library):
     library.Read = lambda handle: (basic.PCAN_ERROR_BUSHEAVY, None, None)
     receiver = PcanReceiver(USB, 250_000)
-    emptied = receiver.drain(Tray())
+    emptied = receiver.drain(ReceiveBuffer())
     receiver.close()
     assert emptied
 

@@ -9,7 +9,7 @@ import pytest
 
 from canguard.core.errors import CanguardError
 from canguard.sources.live import LiveBus, netlink, socketcan
-from canguard.sources.live.receiver import Tray
+from canguard.sources.live.receiver import ReceiveBuffer
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="SocketCAN is part of Linux")
 
@@ -75,8 +75,8 @@ def test_another_bitrate_than_the_one_asked_for_is_told(controller):
 
 def test_an_overflow_of_our_own_controller_is_a_loss_and_not_a_bus_error(controller):
     overflow, warning = (struct.pack("=IB3x8s", 0x20000004, 8, bytes([0, problem])) for problem in (0x01, 0x04))
-    controller(mode=0x02, frames=[overflow, warning]).drain(tray := Tray())
-    assert [(lost, len(rows)) for lost, rows in tray.runs] == [(0, 0), (1, 1)]
+    controller(mode=0x02, frames=[overflow, warning]).drain(buffer := ReceiveBuffer())
+    assert [(lost, len(rows)) for lost, rows in buffer.runs] == [(0, 0), (1, 1)]
 
 
 @pytest.mark.parametrize(("family", "source", "forwarded"), [(29, 7, True), (29, 8, False), (2, 7, False)])

@@ -1,4 +1,4 @@
-"""Finds controllers, and groups, that stop being heard while the rest of the bus goes on."""
+"""Finds controllers, and groups, that stop sending while the rest of the bus goes on."""
 
 from __future__ import annotations
 
@@ -11,15 +11,15 @@ from numpy.typing import NDArray
 from canguard.bus.conditions import SLOWEST_HEARTBEAT
 from canguard.bus.record import (
     AFTER_LOSS,
+    CLOCK_JUMP,
     EXTENDED_KEY,
-    FOUNDING,
     MOVING_KMH,
-    NEW_STRETCH,
     NO_PGN,
     NO_SLOT,
     POWER_CHANGE,
     PROFILED,
     RUNNING_RPM,
+    SEEN_AT_START,
 )
 from canguard.bus.slots import SLOTS, position_of
 from canguard.core.compiled import Record, Records, inlined, kernel, layout, records, step
@@ -29,18 +29,18 @@ from canguard.detectors.base import Check, Setup
 from canguard.detectors.hits import Hit, report
 from canguard.j1939.addresses import describe_address
 from canguard.j1939.identifier import ADDRESSES, pgn_of, source_of
-from canguard.j1939.timing import is_command, is_continuous, is_conversation, is_obd, is_visitor
+from canguard.j1939.timing import is_command, is_continuous, is_conversation, is_obd, is_tool_address
 from canguard.profile import BusProfile
 
 SILENT = Rule("period.silent", "high", Role.SYMPTOM, "harm", sweeps=True)
 STOPPED = Rule("period.stopped", "info", Role.SYMPTOM, hold_s=900, sweeps=True)
-SOURCE_SILENT, VITAL_SILENT, CONSTANT_SILENT, SOURCE_STOPPED, GROUP_STOPPED = range(5)
+SOURCE_SILENT, CONTINUOUS_SILENT, CONSTANT_SILENT, SOURCE_STOPPED, GROUP_STOPPED = range(5)
 
 PROOF_TIME = 3 * SECOND
 PROOF_FRAMES = 5
-GUEST_TIME = 15 * SECOND
+TRANSIENT_TIME = 15 * SECOND
 """A source that joins a running bus, or a group that is sent only at times, may stop again within this time."""
-ROLL_CALL = 200 * MILLISECOND
+CHECK_INTERVAL = 200 * MILLISECOND
 REMINDER = SECOND
 LONGEST_ALERT = 60 * SECOND
 """After this the sender is taken to be gone, so that its incident can close."""
@@ -53,13 +53,13 @@ WATCH = layout(
     key=np.uint32,
     code=np.int32,  # of its hit while the vehicle moves
     period=np.int64,
-    due=np.int64,  # in heard time; 0 while nothing is expected
-    heard=np.int64,
-    heard_at=np.int64,
-    told=np.bool_,
+    due=np.int64,  # in active time; 0 while nothing is expected
+    active_time=np.int64,
+    last_seen=np.int64,
+    is_reported=np.bool_,
 )
 GROUP = layout(watch=WATCH, generation=np.int32, pgn=np.int32, is_command=np.bool_, run=np.int64, run_since=np.int64)
-BUS = layout(next_roll_call=np.int64, slots=np.int64)
+BUS = layout(next_check=np.int64, slots=np.int64)
 
 
 class SilenceSettings(NamedTuple):
@@ -84,7 +84,7 @@ class SilenceCheck(Check):
         self._state = records(1, BUS), records(SLOTS, GROUP), sources, constant
 
     def run(self, frames: Records, hits: Records) -> None:
-        _listen(frames, hits, self.settings, *self._state)
+        _find_silences(frames, hits, self.settings, *self._state)
 
     def explain(self, hit: Hit) -> Finding:
         if hit.code in (SOURCE_SILENT, SOURCE_STOPPED):
@@ -115,7 +115,7 @@ def _constant_keys(profile: BusProfile) -> list[int]:
 
 
 @kernel
-def _listen(
+def _find_silences(
     frames: Records,
     hits: Records,
     settings: SilenceSettings,
@@ -128,7 +128,7 @@ def _listen(
     for frame in frames:
         if frame.slot == NO_SLOT:
             continue
-        if frame.marks & (NEW_STRETCH | AFTER_LOSS):
+        if frame.marks & (CLOCK_JUMP | AFTER_LOSS):
             for source in sources:
                 source.due = 0
             for slot in range(bus.slots):
@@ -136,39 +136,43 @@ def _listen(
         group = groups[frame.slot]
         if group.generation != frame.generation or group.pgn != frame.pgn:  # the second: the bus has proved to be J1939
             _begin(bus, group, frame, constant_keys)
-        if frame.pgn == NO_PGN or not (is_visitor(frame.source) or is_conversation(frame.pgn)):
-            _hear(settings, group, sources[frame.source], frame)
-        if frame.heard >= bus.next_roll_call:
-            bus.next_roll_call = frame.heard + ROLL_CALL
-            for source in sources:
-                if 0 < source.due < frame.heard:
-                    _miss(hits, settings, source, source, frame)
-            for slot in range(bus.slots):
-                watch = groups[slot].watch
-                if 0 < watch.due < frame.heard:
-                    _miss(hits, settings, watch, sources[watch.key & 0xFF], frame)
+        if frame.pgn == NO_PGN or not (is_tool_address(frame.source) or is_conversation(frame.pgn)):
+            _note_frame(settings, group, sources[frame.source], frame)
+        if frame.active_time >= bus.next_check:
+            _check_timeouts(hits, settings, bus, groups, sources, frame)
+
+
+@step
+def _check_timeouts(
+    hits: Records, settings: SilenceSettings, bus: Record, groups: Records, sources: Records, frame: Record
+) -> None:
+    bus.next_check = frame.active_time + CHECK_INTERVAL
+    for source in sources:
+        if 0 < source.due < frame.active_time:
+            _time_out(hits, settings, source, source, frame)
+    for slot in range(bus.slots):
+        watch = groups[slot].watch
+        if 0 < watch.due < frame.active_time:
+            _time_out(hits, settings, watch, sources[watch.key & 0xFF], frame)
 
 
 @step
 def _begin(bus: Record, group: Record, frame: Record, constant_keys: NDArray[np.int64]) -> None:
     if group.generation != frame.generation:
-        group.generation, group.watch.due, group.watch.heard_at = (
-            frame.generation,
-            0,
-            frame.time - 2 * SLOWEST_HEARTBEAT,
-        )
+        group.generation, group.watch.due = frame.generation, 0
+        group.watch.last_seen = frame.time - 2 * SLOWEST_HEARTBEAT
     group.pgn, group.is_command, group.watch.code = frame.pgn, is_command(frame.pgn) or is_obd(frame.key), GROUP_STOPPED
     if is_continuous(frame.pgn):
-        group.watch.code = VITAL_SILENT
+        group.watch.code = CONTINUOUS_SILENT
     elif position_of(constant_keys, frame.key) >= 0:
         group.watch.code = CONSTANT_SILENT
     bus.slots = max(bus.slots, frame.slot + 1)
 
 
 @inlined
-def _hear(settings: SilenceSettings, group: Record, source: Record, frame: Record) -> None:
+def _note_frame(settings: SilenceSettings, group: Record, source: Record, frame: Record) -> None:
     watch = group.watch
-    gap = frame.time - watch.heard_at
+    gap = frame.time - watch.last_seen
     if gap > SLOWEST_HEARTBEAT:
         group.run, group.run_since, watch.period = 0, frame.time, 0
     else:
@@ -177,41 +181,41 @@ def _hear(settings: SilenceSettings, group: Record, source: Record, frame: Recor
     age = frame.time - group.run_since
     steady = group.run >= PROOF_FRAMES and age >= PROOF_TIME and not group.is_command
     # Only some groups are sure to go on, so others and their sources get the time that the slowest might need.
-    is_sure = watch.code == VITAL_SILENT or watch.code == CONSTANT_SILENT
-    _renew(settings, watch, frame, watch.period if watch.code == VITAL_SILENT else SLOWEST_HEARTBEAT)
-    watch.due *= steady and (is_sure or age >= GUEST_TIME)
+    is_sure = watch.code == CONTINUOUS_SILENT or watch.code == CONSTANT_SILENT
+    _renew(settings, watch, frame, watch.period if watch.code == CONTINUOUS_SILENT else SLOWEST_HEARTBEAT)
+    watch.due *= steady and (is_sure or age >= TRANSIENT_TIME)
     if frame.pgn != NO_PGN:
-        resident = steady and (frame.marks & (FOUNDING | PROFILED) != 0 or age >= GUEST_TIME)
-        if resident:
+        is_established = steady and (frame.marks & (SEEN_AT_START | PROFILED) != 0 or age >= TRANSIENT_TIME)
+        if is_established:
             source.period = min(source.period, watch.period) if source.due else watch.period
-        if resident or source.due:
+        if is_established or source.due:
             _renew(settings, source, frame, SLOWEST_HEARTBEAT)
-        source.heard, source.heard_at = frame.heard, frame.time
+        source.active_time, source.last_seen = frame.active_time, frame.time
 
 
 @inlined
 def _renew(settings: SilenceSettings, watch: Record, frame: Record, period: int) -> None:
-    watch.due = frame.heard + int(settings.periods * period + settings.grace_s * SECOND)
-    watch.key, watch.heard, watch.heard_at, watch.told = frame.key, frame.heard, frame.time, False
+    watch.due = frame.active_time + int(settings.periods * period + settings.grace_s * SECOND)
+    watch.key, watch.active_time, watch.last_seen, watch.is_reported = frame.key, frame.active_time, frame.time, False
 
 
 @step
-def _miss(hits: Records, settings: SilenceSettings, watch: Record, source: Record, frame: Record) -> None:
-    silence = frame.heard - watch.heard
+def _time_out(hits: Records, settings: SilenceSettings, watch: Record, source: Record, frame: Record) -> None:
+    silence = frame.active_time - watch.active_time
     if frame.loss_percent and silence < watch.period * math.log(CHANCE) / math.log(frame.loss_percent / 100):
         return
     moving, code = frame.speed > MOVING_KMH, watch.code
-    if code == SOURCE_SILENT and not (source.heard_at or moving or watch.told):
+    if code == SOURCE_SILENT and not (source.last_seen or moving or watch.is_reported):
         return  # the profile's controllers need not be awake until the vehicle moves
-    source_too = source.heard > 0 and frame.heard - source.heard > settings.grace_s * SECOND
-    if code == SOURCE_SILENT or (code == VITAL_SILENT and source_too and moving):
+    source_too = source.active_time > 0 and frame.active_time - source.active_time > settings.grace_s * SECOND
+    if code == SOURCE_SILENT or (code == CONTINUOUS_SILENT and source_too and moving):
         code = SOURCE_SILENT if moving else SOURCE_STOPPED
-    elif source_too and (source.due or source.told):
-        code = -1  # the source's own watch tells of it
+    elif source_too and (source.due or source.is_reported):
+        code = -1  # the source's own watch reports it
     elif not moving:
         code = -1 if frame.marks & POWER_CHANGE or frame.rpm < RUNNING_RPM else GROUP_STOPPED
     is_alert = SOURCE_SILENT <= code <= CONSTANT_SILENT
-    if is_alert or (code >= 0 and not watch.told):
+    if is_alert or (code >= 0 and not watch.is_reported):
         hit = report(hits, code, frame)
-        hit.key, hit.start, hit.frames = watch.key, source.heard_at if code == SOURCE_SILENT else watch.heard_at, 0
-    watch.told, watch.due = True, frame.heard + REMINDER if is_alert and silence < LONGEST_ALERT else 0
+        hit.key, hit.start, hit.frames = watch.key, source.last_seen if code == SOURCE_SILENT else watch.last_seen, 0
+    watch.is_reported, watch.due = True, frame.active_time + REMINDER if is_alert and silence < LONGEST_ALERT else 0

@@ -1,1 +1,1 @@
-"""The Report Precedence Graph, and who disturbs it."""
+"""The Report Precedence Graph, and which identifier disturbs it."""

@@ -1,4 +1,4 @@
-"""Finds seconds in which the order of reports is more disorderly than forecast, and the identifier to blame."""
+"""Finds seconds in which the order of reports is more disorderly than forecast, and the identifier that causes it."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from canguard.bus.record import BREAK, END, NEW_STRETCH, NO_SLOT, TOO_COARSE_MS, TRANSITION
+from canguard.bus.record import BREAK, CLOCK_JUMP, END, NO_SLOT, TOO_COARSE_MS, TRANSITION
 from canguard.bus.slots import SLOTS, position_of
 from canguard.core.compiled import Record, Records, inlined, kernel, layout, records, step
 from canguard.core.findings import Finding, Grounds, Role, Rule
@@ -15,11 +15,11 @@ from canguard.core.frames import SECOND
 from canguard.detectors.base import Check, Setup
 from canguard.detectors.hits import NO_KEY, Hit, report
 from canguard.detectors.period.excess import is_only_periodic
-from canguard.detectors.precedence.blame import (
+from canguard.detectors.precedence.attribution import (
     SENDER,
     begin_sender,
     count_report,
-    find_culprit,
+    find_offender,
     forget_second,
     remember_second,
 )
@@ -55,9 +55,9 @@ STATE = layout(
     broken=np.bool_,
     senders=np.int64,  # slots in use
     buffered=np.int64,
-    borrowed=np.int64,  # of those, how many are from the profile
+    from_profile=np.int64,  # of those, how many are from the profile
     history=(np.float64, (2, HISTORY)),
-    culprit=np.int64,
+    offender=np.int64,
     flagged_run=np.int64,
     closed=np.int64,
     node_sender=(np.int64, graphs.MAX_NODES),
@@ -91,7 +91,7 @@ class PrecedenceCheck(Check):
         self.windows = records(0, WINDOW)
         """The windows that the latest batch closed."""
         self.forecast_always = False
-        """Whether to forecast also where nobody is to blame, which only a plot needs."""
+        """Whether to forecast also where no identifier stands out, which only a plot needs."""
         self._state, self._senders = records(1, STATE), records(SLOTS, SENDER)
         self._masks = state_masks(setup.catalogue)
         self._factor = band_factor(self.settings.confidence)
@@ -101,15 +101,15 @@ class PrecedenceCheck(Check):
         self._known = np.array(known, np.int64), np.array(most, np.int64)
         is_same_graph = profile.graph_has_unnamed_groups != self.settings.published
         seeds = np.array([profile.ngfc, profile.ews])[:, -HISTORY:] if is_same_graph else np.zeros((2, 0))
-        self._state["culprit"] = -1
-        self._state["buffered"] = self._state["borrowed"] = seeds.shape[1]
+        self._state["offender"] = -1
+        self._state["buffered"] = self._state["from_profile"] = seeds.shape[1]
         self._state["history"][0, :, : seeds.shape[1]] = seeds
 
     def run(self, frames: Records, hits: Records) -> None:
         seconds = (frames["time"][-1] - frames["time"][0]) // SECOND if len(frames) else 0
         windows = records(min(len(frames), seconds) + 2, WINDOW)
         settings, state = self.settings, self._state
-        _watch(
+        _build_graphs(
             frames, hits, settings, self._factor, self.forecast_always, state, self._senders, windows,
             *self._masks, *self._known,
         )  # fmt: skip
@@ -156,7 +156,7 @@ def _is_command_key(key: int) -> bool:
 
 
 @kernel
-def _watch(
+def _build_graphs(
     frames: Records,
     hits: Records,
     settings: PrecedenceSettings,
@@ -175,31 +175,36 @@ def _watch(
     for frame in frames:
         if frame.marks & BREAK and frame.time > 0:
             state.broken = True
-        if frame.time >= state.end or frame.marks & (END | NEW_STRETCH):
-            if state.graph.nodes and state.closed < len(windows) and not frame.marks & NEW_STRETCH:
-                _close(hits, settings, factor, forecast_always, state, senders, windows[state.closed], frame)
-            _open(state, senders, frame)
+        if frame.time >= state.end or frame.marks & (END | CLOCK_JUMP):
+            if state.graph.nodes and state.closed < len(windows) and not frame.marks & CLOCK_JUMP:
+                _close_window(hits, settings, factor, forecast_always, state, senders, windows[state.closed], frame)
+            _open_window(state, senders, frame)
         state.broken |= frame.time_error_ms >= TOO_COARSE_MS
         if frame.slot == NO_SLOT or frame.time_error_ms >= TOO_COARSE_MS:
             continue
         sender = senders[frame.slot]
-        if (
-            sender.generation != frame.generation or sender.pgn != frame.pgn
-        ):  # the second: the bus has proved to be J1939
+        # The PGN changes when the bus proves to be J1939.
+        if sender.generation != frame.generation or sender.pgn != frame.pgn:
             known = position_of(known_keys, frame.key)
             begin_sender(sender, frame, known_most[known] if known >= 0 else 0)
             sender.mask, sender.is_named = state_mask(mask_keys, masks, frame)
             state.senders = max(state.senders, frame.slot + 1)
-        if not sender.is_named:
-            if settings.published or not is_unnamed_report(frame):
-                continue
-            name, reported = UNNAMED_NODES | frame.key, 0
-        else:
-            name, reported = frame.pgn << 8 | frame.source, states_of(frame, sender.mask)
-            if reported == sender.mask or (not settings.published and _is_genuine_command(sender, frame)):
-                continue
-        count_report(sender, frame)
-        graphs.visit(state.graph, _node(state, sender, name, reported))
+        _add_report(settings, state, sender, frame)
+
+
+@inlined
+def _add_report(settings: PrecedenceSettings, state: Record, sender: Record, frame: Record) -> None:
+    """If the frame is a report, add its node to the graph, with an edge from the report before it."""
+    if not sender.is_named:
+        if settings.published or not is_unnamed_report(frame):
+            return
+        name, reported = UNNAMED_NODES | frame.key, 0
+    else:
+        name, reported = frame.pgn << 8 | frame.source, states_of(frame, sender.mask)
+        if reported == sender.mask or (not settings.published and _is_genuine_command(sender, frame)):
+            return
+    count_report(sender, frame)
+    graphs.visit(state.graph, _node(state, sender, name, reported))
 
 
 @inlined
@@ -207,9 +212,9 @@ def _is_genuine_command(sender: Record, frame: Record) -> bool:
     """A gear shift or a skid is as disorderly as an attack, so commands that the situation explains stay out."""
     if not is_command(frame.pgn):
         return False
-    sender.commands += 1
+    sender.second.commands += 1
     objection = object_to_torque_command(frame) if frame.pgn == pgns.TSC1 else Objection.NONE
-    return bool(objection.value <= Objection.UNPROMPTED.value and sender.commands <= MOST_GENUINE_COMMANDS)
+    return bool(objection.value <= Objection.UNPROMPTED.value and sender.second.commands <= MOST_GENUINE_COMMANDS)
 
 
 @step
@@ -226,18 +231,18 @@ def _node(state: Record, sender: Record, name: int, reported: int) -> int:
 
 
 @step
-def _open(state: Record, senders: Records, frame: Record) -> None:
+def _open_window(state: Record, senders: Records, frame: Record) -> None:
     graphs.clear(state.graph)
     for slot in range(state.senders):
         forget_second(senders[slot])
-    if frame.marks & NEW_STRETCH:
-        state.buffered = state.borrowed = state.flagged_run = 0
+    if frame.marks & CLOCK_JUMP:
+        state.buffered = state.from_profile = state.flagged_run = 0
     state.end = (frame.time // SECOND + 1) * SECOND
     state.broken = frame.marks & BREAK != 0 or frame.time % SECOND > SECOND // 4
 
 
 @kernel
-def _close(
+def _close_window(
     hits: Records,
     settings: PrecedenceSettings,
     factor: float,
@@ -251,32 +256,40 @@ def _close(
     window.start = state.end - SECOND
     window.features[NGFC], window.features[EWS] = graphs.flux_capacity(state.graph), graphs.weight_skewness(state.graph)
     ready = state.buffered >= (HISTORY if settings.published else SHORTEST_HISTORY)
-    culprit = find_culprit(senders, state.senders, settings.blame_factor, settings.blame_margin) if ready else -1
-    risen = fallen = 0
+    offender = find_offender(senders, state.senders, settings.blame_factor, settings.blame_margin) if ready else -1
     for feature in range(2):
         expected = margin = np.nan
-        if ready and (settings.published or forecast_always or culprit >= 0):
+        if ready and (settings.published or forecast_always or offender >= 0):
             expected, margin = _band(settings, factor, state.history[feature, : state.buffered])
         window.forecasts[feature], window.margins[feature] = expected, margin
-        risen += window.features[feature] > expected + margin
-        fallen += window.features[feature] < expected - margin
-    if settings.published:
-        window.flagged, normal = risen == 2, risen < 2
-    else:
-        # A steady stream of commands adds a node and few edges, which can lower both features or leave them be.
-        commands = culprit >= 0 and senders[culprit].commands > 0
-        # So can a group without states, which adds no node at all.
-        either_way = commands or (culprit >= 0 and not senders[culprit].is_named)
-        goes_on = culprit == state.culprit and (commands or state.flagged_run > 0)
-        lasting = goes_on and not commands and state.flagged_run >= settings.release_s
-        window.flagged = culprit >= 0 and not lasting and (goes_on or risen + fallen * either_way > 0)
-        normal = (culprit < 0 and not state.broken) or lasting
-    state.culprit, state.flagged_run = culprit, state.flagged_run + 1 if window.flagged else 0
+    window.flagged, normal = _decide(settings, state, senders, window, offender)
+    state.offender, state.flagged_run = offender, state.flagged_run + 1 if window.flagged else 0
     if window.flagged:
-        _report(hits, state, senders, culprit, frame)
+        _report(hits, state, senders, offender, frame)
     elif normal:
         _learn(state, senders, window)
     state.closed += 1
+
+
+@step
+def _decide(
+    settings: PrecedenceSettings, state: Record, senders: Records, window: Record, offender: int
+) -> tuple[bool, bool]:
+    """Whether to flag the window, and whether it is normal enough to learn from."""
+    risen = fallen = 0
+    for feature in range(2):
+        risen += window.features[feature] > window.forecasts[feature] + window.margins[feature]
+        fallen += window.features[feature] < window.forecasts[feature] - window.margins[feature]
+    if settings.published:  # the paper's rule: both features above their bands
+        return risen == 2, risen < 2
+    # A steady stream of commands adds a node and few edges, which can lower both features or leave them be.
+    commands = offender >= 0 and senders[offender].second.commands > 0
+    # So can a group without states, which adds no node at all.
+    either_way = commands or (offender >= 0 and not senders[offender].is_named)
+    goes_on = offender == state.offender and (commands or state.flagged_run > 0)
+    lasting = goes_on and not commands and state.flagged_run >= settings.release_s
+    flagged = offender >= 0 and not lasting and (goes_on or risen + fallen * either_way > 0)
+    return flagged, (offender < 0 and not state.broken) or lasting
 
 
 @kernel
@@ -289,21 +302,21 @@ def _band(settings: PrecedenceSettings, factor: float, history: NDArray[np.float
 
 
 @step
-def _report(hits: Records, state: Record, senders: Records, culprit: int, frame: Record) -> None:
+def _report(hits: Records, state: Record, senders: Records, offender: int, frame: Record) -> None:
     hit = report(hits, state.closed, frame)
     hit.key, hit.start = NO_KEY, state.end - SECOND
     hit.end = hit.detected = min(state.end, frame.time)
-    if culprit >= 0:
-        sender = senders[culprit]
-        hit.key, hit.start, hit.end = sender.key, sender.first, sender.last
-        hit.seen, hit.expected = sender.reports, sender.most
+    if offender >= 0:
+        sender = senders[offender]
+        hit.key, hit.start, hit.end = sender.key, sender.second.first, sender.last
+        hit.seen, hit.expected = sender.second.reports, sender.peak.reports
 
 
 @step
 def _learn(state: Record, senders: Records, window: Record) -> None:
-    own = state.buffered - state.borrowed
-    dropped = state.borrowed if state.borrowed and own >= OWN_HISTORY else int(state.buffered == HISTORY)
-    state.buffered, state.borrowed = state.buffered - dropped + 1, max(state.borrowed - dropped, 0)
+    own = state.buffered - state.from_profile
+    dropped = state.from_profile if state.from_profile and own >= OWN_HISTORY else int(state.buffered == HISTORY)
+    state.buffered, state.from_profile = state.buffered - dropped + 1, max(state.from_profile - dropped, 0)
     for feature in range(2):
         for index in range(state.buffered - 1):
             state.history[feature, index] = state.history[feature, index + dropped]

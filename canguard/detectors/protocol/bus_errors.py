@@ -18,10 +18,10 @@ ERROR_STORM = Rule("protocol.error_frames", "high", Role.LOAD, "harm", hold_s=10
 BUS_OFF = Rule("protocol.bus_off", "high", Role.FLOOD, "harm", hold_s=10)
 ERRORS, WENT_OFF = range(2)
 
-LULL = 500 * MILLISECOND
+BURST_GAP = 500 * MILLISECOND
 NOTICE_ERRORS = 5
 
-STATE = layout(errors=np.int64, untold=np.int64, since=np.int64, last=np.int64)
+STATE = layout(errors=np.int64, unreported=np.int64, since=np.int64, last=np.int64)
 
 
 class BusErrorSettings(NamedTuple):
@@ -61,15 +61,15 @@ def _count_errors(frames: Records, hits: Records, settings: BusErrorSettings, st
         error_class = frame.key & ~EXTENDED_KEY
         if error_class & BUS_OFF_CLASS:
             report(hits, WENT_OFF, frame).key = NO_KEY
-        if frame.time - state.last > LULL or not state.errors:
-            state.errors, state.untold, state.since = 0, 0, frame.time
-        state.errors, state.untold, state.last = state.errors + 1, state.untold + 1, frame.time
+        if frame.time - state.last > BURST_GAP or not state.errors:
+            state.errors, state.unreported, state.since = 0, 0, frame.time
+        state.errors, state.unreported, state.last = state.errors + 1, state.unreported + 1, frame.time
         if state.errors >= min(NOTICE_ERRORS, settings.storm_errors):
             lasting_s = settings.moving_storm_s if frame.speed > MOVING_KMH else settings.storm_s
             # The last controller awake repeats its frame for as long as nobody acknowledges it.
             alone = error_class & NO_ACKNOWLEDGEMENT != 0 and not is_running(frame)
             hit = report(hits, ERRORS, frame)
-            hit.key, hit.start, hit.frames, state.untold = NO_KEY, state.since, state.untold, 0
+            hit.key, hit.start, hit.frames, state.unreported = NO_KEY, state.since, state.unreported, 0
             hit.tentative = (
                 alone or state.errors < settings.storm_errors or frame.time - state.since < lasting_s * SECOND
             )

@@ -44,7 +44,7 @@ class ChecksumCheck(Check):
         self._senders = records(SLOTS, SENDER)
 
     def run(self, frames: Records, hits: Records) -> None:
-        _check_seals(frames, hits, self._senders)
+        _verify_checksums(frames, hits, self._senders)
 
     def explain(self, hit: Hit) -> Finding:
         fault = "a wrong checksum" if hit.code == BAD_CHECKSUM else "a counter out of step"
@@ -55,7 +55,7 @@ class ChecksumCheck(Check):
 
 
 @kernel
-def _check_seals(frames: Records, hits: Records, senders: Records) -> None:
+def _verify_checksums(frames: Records, hits: Records, senders: Records) -> None:
     for frame in frames:
         if frame.pgn not in (pgns.TSC1, pgns.XBR) or frame.length < 8:
             continue

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from canguard.bus.record import BREAK, MOVING_KMH, NEW_STRETCH, NO_PGN, POWER_CHANGE, SETTLED, bits, is_running
+from canguard.bus.record import BREAK, CLOCK_JUMP, MOVING_KMH, NO_PGN, POWER_CHANGE, WARMED_UP, bits, is_running
 from canguard.core.compiled import Record, Records, inlined, kernel, layout, records, step
 from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import MILLISECOND, SECOND
@@ -14,7 +14,7 @@ from canguard.j1939 import pgns
 from canguard.j1939.addresses import describe_address
 from canguard.j1939.identifier import NULL_ADDRESS
 from canguard.j1939.roles import FIRST_DYNAMIC_ADDRESS
-from canguard.j1939.timing import ANSWER_TIME, is_visitor
+from canguard.j1939.timing import ANSWER_TIME, is_tool_address
 
 TAKEOVER = Rule("protocol.address_takeover", "critical", Role.ATTACK, "harm", sweeps=True)
 FALSE_NAME = Rule("protocol.false_name", "high", Role.ATTACK, "contradiction", sweeps=True)
@@ -30,13 +30,13 @@ CONCESSION_TIME = 250 * MILLISECOND
 """The standard lets the loser of an address wait up to 153 ms before it says so."""
 STORM_CLAIMS = 64.0
 """More than a whole vehicle sends at key-on."""
-CLAIMS_FORGIVEN_PER_S = 3.0
+CLAIMS_LEAK_PER_S = 3.0
 
 ADDRESS = layout(
     name=np.int64,
     has_name=np.bool_,
     claimed_at=np.int64,
-    heard_at=np.int64,
+    last_seen=np.int64,
     working_since=np.int64,
     longest_gap=np.float64,
     challenger=np.int64,  # the NAME of a claim whose outcome is still open
@@ -53,7 +53,7 @@ BUS = layout(
     claims=np.float64,
     counted_at=np.int64,
     storm_since=np.int64,
-    untold=np.int64,
+    unreported=np.int64,
 )
 
 
@@ -86,11 +86,11 @@ def _check_claims(frames: Records, hits: Records, state: Records, addresses: Rec
         if frame.marks & BREAK:
             for address in addresses:
                 address.verdict_at = 0
-                address.has_name &= not frame.marks & NEW_STRETCH
+                address.has_name &= not frame.marks & CLOCK_JUMP
         if frame.pgn == NO_PGN:
             continue
         if frame.pgn != pgns.ADDRESS_CLAIM:
-            _hear(addresses[frame.source], frame)
+            _note_frame(addresses[frame.source], frame)
             if frame.pgn == pgns.REQUEST and bits(frame.payload, 0, 24) == pgns.ADDRESS_CLAIM:
                 bus.asked_at = frame.time
         elif frame.length == 8:
@@ -98,18 +98,18 @@ def _check_claims(frames: Records, hits: Records, state: Records, addresses: Rec
             if frame.source < NULL_ADDRESS:
                 _judge_claim(hits, bus, addresses[frame.source], frame)
             elif frame.time - bus.asked_at > ANSWER_TIME:  # somebody has just lost an address
-                _settle_challenges(hits, bus, addresses, frame, True)
+                _resolve_challenges(hits, bus, addresses, frame, True)
         if 0 < bus.next_verdict <= frame.time:
-            _settle_challenges(hits, bus, addresses, frame, False)
+            _resolve_challenges(hits, bus, addresses, frame, False)
 
 
 @inlined
-def _hear(address: Record, frame: Record) -> None:
-    gap = frame.time - address.heard_at
-    if gap > WORKING_GAP or not address.heard_at:
+def _note_frame(address: Record, frame: Record) -> None:
+    gap = frame.time - address.last_seen
+    if gap > WORKING_GAP or not address.last_seen:
         address.working_since, gap = frame.time, 0
     address.longest_gap = max(float(gap), address.longest_gap * (1 - gap / (4 * SECOND)))
-    address.heard_at = frame.time
+    address.last_seen = frame.time
     if frame.time > address.challenged_at + LAST_WORDS:
         address.verdict_at = 0
 
@@ -117,21 +117,21 @@ def _hear(address: Record, frame: Record) -> None:
 @step
 def _judge_claim(hits: Records, bus: Record, address: Record, frame: Record) -> None:
     name = frame.payload
-    quiet = frame.time - address.heard_at
+    quiet = frame.time - address.last_seen
     working = quiet <= min(WORKING_GAP, 3 * address.longest_gap + LAST_WORDS)
-    working &= address.heard_at - address.working_since >= WORKING_TIME or is_running(frame)
+    working &= address.last_seen - address.working_since >= WORKING_TIME or is_running(frame)
     contested = address.has_name and name != address.name
     # Tools and self-configuring controllers do meet at one address, and settle it this way.
-    ordinary = is_visitor(frame.source) or (frame.source >= FIRST_DYNAMIC_ADDRESS and not frame.speed > MOVING_KMH)
+    ordinary = is_tool_address(frame.source) or (frame.source >= FIRST_DYNAMIC_ADDRESS and not frame.speed > MOVING_KMH)
     if name in (0, -1):
         hit = report(hits, EVICTED if working and name == 0 and not ordinary else IMPOSSIBLE_NAME, frame)
         # All ones is what an unprogrammed controller claims, and it loses to every other NAME.
         unprogrammed = name == -1 and not contested and not frame.speed > MOVING_KMH
-        hit.tentative = unprogrammed or is_visitor(frame.source) or not (working or frame.marks & SETTLED)
+        hit.tentative = unprogrammed or is_tool_address(frame.source) or not (working or frame.marks & WARMED_UP)
         fold_streak(hits)
         return
     wins = not address.has_name or np.uint64(name) < np.uint64(address.name)
-    if contested and (working or not is_visitor(frame.source)):
+    if contested and (working or not is_tool_address(frame.source)):
         hit = report(hits, EVICTED if working and wins else CHANGED_NAME, frame)
         hit.tentative = ordinary or not (working or frame.speed > MOVING_KMH)
         fold_streak(hits)
@@ -147,7 +147,7 @@ def _judge_claim(hits: Records, bus: Record, address: Record, frame: Record) -> 
 
 
 @step
-def _settle_challenges(hits: Records, bus: Record, addresses: Records, frame: Record, conceded: bool) -> None:
+def _resolve_challenges(hits: Records, bus: Record, addresses: Records, frame: Record, conceded: bool) -> None:
     bus.next_verdict = 0
     for address in addresses:
         if address.verdict_at and (conceded or address.verdict_at <= frame.time):
@@ -170,13 +170,13 @@ def _count_claim(hits: Records, bus: Record, address: Record, frame: Record) -> 
         weight = 4.0  # one NAME going from address to address
     elif address.has_name and frame.payload == address.name and not is_running(frame):
         weight = 0.5  # some controllers repeat their claim at key-on
-    remembered = bus.claims - (frame.time - bus.counted_at) / SECOND * CLAIMS_FORGIVEN_PER_S
+    remembered = bus.claims - (frame.time - bus.counted_at) / SECOND * CLAIMS_LEAK_PER_S
     if remembered <= 0 or frame.time - bus.counted_at > 2 * SECOND:
-        remembered, bus.storm_since, bus.untold = 0.0, frame.time, 0
+        remembered, bus.storm_since, bus.unreported = 0.0, frame.time, 0
     bus.claims, bus.counted_at = min(remembered + weight, 1.1 * STORM_CLAIMS), frame.time
     bus.last_name, bus.last_source, address.claimed_at = frame.payload, frame.source, frame.time
-    bus.untold += weight > 0
+    bus.unreported += weight > 0
     if weight and bus.claims >= (STORM_CLAIMS / 3 if frame.speed > MOVING_KMH else STORM_CLAIMS):
         hit = report(hits, TOO_MANY_CLAIMS, frame)
-        hit.key, hit.start, hit.frames, bus.untold = NO_KEY, bus.storm_since, bus.untold, 0
+        hit.key, hit.start, hit.frames, bus.unreported = NO_KEY, bus.storm_since, bus.unreported, 0
         fold_streak(hits)

@@ -14,7 +14,7 @@ from canguard.core.frames import MILLISECOND, SECOND
 from canguard.detectors.base import Check, Setup
 from canguard.detectors.hits import Hit, fold_streak, report
 from canguard.detectors.protocol import torque_policy as torque
-from canguard.detectors.protocol.torque_policy import WORKING_KMH, Objection, is_established, is_stranger
+from canguard.detectors.protocol.torque_policy import WORKING_KMH, Objection, is_established, is_unknown_sender
 from canguard.j1939 import pgns
 from canguard.j1939.addresses import address_name
 from canguard.j1939.identifier import GLOBAL_ADDRESS
@@ -44,9 +44,9 @@ SENDER = layout(
 
 REASONS = {
     Objection.UNUSUAL: "with no braking, shift or cruise control to explain it",
-    Objection.STRANGLING: "with no shift, skid or braking to explain it",
+    Objection.POWER_CUT: "with no shift, skid or braking to explain it",
     Objection.UNPROMPTED: "with no shift, skid or braking to explain it",
-    Objection.STRANGER: "and no controller of this vehicle has that address",
+    Objection.UNKNOWN_SENDER: "and no controller of this vehicle has that address",
     Objection.OUT_OF_ROLE: "which that controller never asks for",
     Objection.OVERSPEED: "which is more than an engine is ever asked for",
 }
@@ -168,8 +168,8 @@ def _object_to_braking(frame: Record, standing_by: bool) -> Objection:
     active = bits(frame.payload, 20, 2) in (1, 2) and _acceleration(frame.payload) < GENTLE_BRAKING
     if not (active and frame.length >= 3 and frame.speed > MOVING_KMH):
         return Objection.NONE
-    if is_stranger(frame) and not (standing_by and is_powertrain_master(frame.source)):
-        return Objection.STRANGER
+    if is_unknown_sender(frame) and not (standing_by and is_powertrain_master(frame.source)):
+        return Objection.UNKNOWN_SENDER
     if standing_by or is_established(frame):
         return Objection.NONE
     holds_the_truck = is_transmission(frame.source) or is_cab(frame.source)  # on a hill, or with a door open
@@ -187,8 +187,8 @@ def _object_to_gear(frame: Record, standing_by: bool) -> Objection:
     if frame.speed > WORKING_KMH and (gear in (PARK, SELECTOR_REVERSE) or LOWEST_REVERSE <= gear < NEUTRAL):
         return Objection.OUT_OF_ROLE
     familiar = standing_by or is_established(frame)
-    if is_stranger(frame) and not (familiar and is_shift_console(frame.source)):
-        return Objection.STRANGER
+    if is_unknown_sender(frame) and not (familiar and is_shift_console(frame.source)):
+        return Objection.UNKNOWN_SENDER
     if familiar or is_shift_console(frame.source) or is_powertrain_master(frame.source) or is_cab(frame.source):
         return Objection.NONE
     if is_brakes(frame.source):  # anti-lock control frees the wheels from the engine's drag

@@ -1,4 +1,4 @@
-"""Finds one identifier that hogs the bus, and a bus that is much fuller than usual."""
+"""Finds one identifier that floods the bus, and a bus that is much fuller than usual."""
 
 from __future__ import annotations
 
@@ -10,12 +10,12 @@ from canguard.bus.record import (
     BREAK,
     END,
     EXTENDED_KEY,
-    FOUNDING,
     J1939_BUS,
     MOVING_KMH,
     NO_PGN,
     NO_SLOT,
     PROFILED,
+    SEEN_AT_START,
     TICK,
     byte,
     is_running,
@@ -28,7 +28,7 @@ from canguard.core.frames import MILLISECOND, SAME_FRAME, SECOND, format_id
 from canguard.detectors.base import Check, Setup
 from canguard.detectors.hits import NO_KEY, Hit, report
 from canguard.j1939 import pgns
-from canguard.j1939.timing import continues_fast_packet, is_obd, is_transfer, is_visitor
+from canguard.j1939.timing import continues_fast_packet, is_obd, is_tool_address, is_transfer
 
 FLOOD = Rule("protocol.flood", "high", Role.FLOOD, "harm", sweeps=True)
 BUS_LOAD = Rule("protocol.bus_load", "high", Role.LOAD, "harm")
@@ -41,7 +41,7 @@ IDENTIFIER_SLICES, BUS_SLICES = 4, 6
 WARM_SLICES = 30
 """Slices that the truck must have been running for: as it wakes, the load may rise by any amount."""
 RELEASE_SLICES = 1200
-MAX_HOGS = 32
+MAX_FLOODERS = 32
 FAST_PACKET_SHARE = 0.25
 """What a frame counts for that continues a longer message. Those come back to back, but not for long."""
 
@@ -54,7 +54,7 @@ SENDER = layout(
     first=np.int64,
     run=np.int64,
     since=np.int64,
-    untold=np.int64,
+    unreported=np.int64,
 )
 BUS = layout(
     slice=np.int64,
@@ -64,10 +64,10 @@ BUS = layout(
     usual_frames=np.float64,
     running=np.int64,
     run=np.int64,
-    untold=np.float64,
-    hogs=np.int64,
-    hog_slots=(np.int64, MAX_HOGS),
-    hog_keys=(np.int64, MAX_HOGS),
+    unreported=np.float64,
+    flooders=np.int64,
+    flooder_slots=(np.int64, MAX_FLOODERS),
+    flooder_keys=(np.int64, MAX_FLOODERS),
 )
 
 
@@ -107,16 +107,16 @@ def _find_floods(frames: Records, hits: Records, settings: FloodSettings, state:
     too_many = max(int(settings.identifier_per_s / SLICES_PER_S), 1)
     for frame in frames:
         if frame.time >= (bus.slice + 1) * SLICE or frame.marks & END:
-            _report_hogs(hits, bus, senders, frame)
+            _report_flooders(hits, bus, senders, frame)
             _judge_load(hits, settings, bus, frame)
-            bus.slice, bus.bits, bus.frames, bus.hogs = frame.time // SLICE, 0, 0, 0
+            bus.slice, bus.bits, bus.frames, bus.flooders = frame.time // SLICE, 0, 0, 0
         if frame.marks & TICK or _is_workshop_traffic(frame):
             continue
         bus.bits += wire_bits(frame)
         bus.frames += not frame.flags & SAME_FRAME
-        if frame.slot != NO_SLOT and _count(bus, senders[frame.slot], frame, too_many) and bus.hogs < MAX_HOGS:
-            bus.hog_slots[bus.hogs], bus.hog_keys[bus.hogs] = frame.slot, frame.key
-            bus.hogs += 1
+        if frame.slot != NO_SLOT and _count(bus, senders[frame.slot], frame, too_many) and bus.flooders < MAX_FLOODERS:
+            bus.flooder_slots[bus.flooders], bus.flooder_keys[bus.flooders] = frame.slot, frame.key
+            bus.flooders += 1
 
 
 @inlined
@@ -126,37 +126,39 @@ def _is_workshop_traffic(frame: Record) -> bool:
         return False
     if frame.pgn == NO_PGN:
         return is_obd(frame.key)
-    with_a_tool = is_visitor(frame.source) or is_visitor(frame.destination)
+    with_a_tool = is_tool_address(frame.source) or is_tool_address(frame.destination)
     return is_transfer(frame.pgn) or (frame.pgn == pgns.PROPRIETARY_A and with_a_tool)
 
 
 @inlined
 def _count(bus: Record, sender: Record, frame: Record, too_many: int) -> bool:
-    """Count a frame, and return whether it is the one that makes its identifier a hog in this slice."""
+    """Count a frame, and return whether it is the one that makes its identifier a flooder in this slice."""
     if sender.generation != frame.generation or sender.slice != bus.slice:
         if sender.generation != frame.generation or sender.slice != bus.slice - 1 or sender.weight < too_many:
-            sender.run = sender.untold = 0
+            sender.run = sender.unreported = 0
         sender.generation, sender.slice, sender.count, sender.first = frame.generation, bus.slice, 0, frame.time
         sender.weight = 0.0
-    first_byte, was_hog = byte(frame.payload, 0), sender.weight >= too_many
+    first_byte, was_flooding = byte(frame.payload, 0), sender.weight >= too_many
     sender.weight += FAST_PACKET_SHARE if continues_fast_packet(frame.key, sender.first_byte, first_byte) else 1.0
     sender.count, sender.first_byte = sender.count + 1, first_byte
-    if was_hog or sender.weight < too_many or frame.pgn == pgns.REQUEST or is_transfer(frame.pgn):
+    if was_flooding or sender.weight < too_many or frame.pgn == pgns.REQUEST or is_transfer(frame.pgn):
         return False
     # Outside J1939, a drive inverter may well send every millisecond.
-    return bool(frame.marks & J1939_BUS or not frame.marks & (FOUNDING | PROFILED) or frame.key & ~EXTENDED_KEY == 0)
+    return bool(
+        frame.marks & J1939_BUS or not frame.marks & (SEEN_AT_START | PROFILED) or frame.key & ~EXTENDED_KEY == 0
+    )
 
 
 @step
-def _report_hogs(hits: Records, bus: Record, senders: Records, frame: Record) -> None:
-    for hog in range(bus.hogs):
-        sender = senders[bus.hog_slots[hog]]
+def _report_flooders(hits: Records, bus: Record, senders: Records, frame: Record) -> None:
+    for flooder in range(bus.flooders):
+        sender = senders[bus.flooder_slots[flooder]]
         sender.since = sender.since if sender.run else sender.first
-        sender.run, sender.untold = sender.run + 1, sender.untold + sender.count
+        sender.run, sender.unreported = sender.run + 1, sender.unreported + sender.count
         if sender.run >= IDENTIFIER_SLICES:
             hit = _report_slice(hits, ONE_IDENTIFIER, bus, frame)
-            hit.key, hit.start, hit.frames = bus.hog_keys[hog], sender.since, sender.untold
-            hit.seen, sender.untold = sender.count * SLICES_PER_S, 0
+            hit.key, hit.start, hit.frames = bus.flooder_keys[flooder], sender.since, sender.unreported
+            hit.seen, sender.unreported = sender.count * SLICES_PER_S, 0
 
 
 @step
@@ -164,13 +166,13 @@ def _judge_load(hits: Records, settings: FloodSettings, bus: Record, frame: Reco
     unbroken = frame.time // SLICE == bus.slice + 1 and not frame.marks & BREAK
     full = bus.bits > max(settings.load_factor * bus.usual_bits, settings.load_bits_per_s / SLICES_PER_S)
     if full and bus.running >= WARM_SLICES and bus.run < RELEASE_SLICES:
-        bus.run, bus.untold = bus.run + 1, bus.untold + max(bus.frames - bus.usual_frames, 0)
+        bus.run, bus.unreported = bus.run + 1, bus.unreported + max(bus.frames - bus.usual_frames, 0)
         if bus.run >= BUS_SLICES:
             hit = _report_slice(hits, WHOLE_BUS, bus, frame)
-            hit.key, hit.start, hit.frames = NO_KEY, (bus.slice + 1 - bus.run) * SLICE, int(bus.untold)
-            hit.seen, hit.expected, bus.untold = bus.bits * SLICES_PER_S, max(bus.usual_bits, 1) * SLICES_PER_S, 0
+            hit.key, hit.start, hit.frames = NO_KEY, (bus.slice + 1 - bus.run) * SLICE, int(bus.unreported)
+            hit.seen, hit.expected, bus.unreported = bus.bits * SLICES_PER_S, max(bus.usual_bits, 1) * SLICES_PER_S, 0
     elif unbroken:
-        bus.run, bus.untold = bus.run * full, 0
+        bus.run, bus.unreported = bus.run * full, 0
         weight = 1 / 8 if bus.running < WARM_SLICES or full else 1 / 64
         bus.usual_bits += weight * (bus.bits - bus.usual_bits)
         bus.usual_frames += weight * (bus.frames - bus.usual_frames)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from canguard.bus.record import NEW_STRETCH, byte
+from canguard.bus.record import CLOCK_JUMP, byte
 from canguard.core.compiled import Record, Records, kernel, layout, records, step
 from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import CLASSIC_BYTES, SECOND
@@ -24,28 +24,37 @@ KEY_GUESSING = Rule("protocol.key_guessing", "high", Role.ATTACK, "harm", hold_s
 PASSWORD, SEED_AND_KEY = -1, -2
 """The levels of memory access. Those of UDS are its sub-functions."""
 
-LOCK = layout(
-    seed=np.int64,
-    reseeded=np.bool_,  # a seed was asked for or given since the latest key
-    # The latest key
+ATTEMPT = layout(
     key=np.int64,
-    key_time=np.int64,
-    key_id=np.uint32,
+    time=np.int64,
+    identifier=np.uint32,
     level=np.int16,
     awaits_verdict=np.bool_,
     is_long=np.bool_,  # it goes on beyond the bytes that we see, so it may differ where it looks the same
     is_counted=np.bool_,
     is_accepted=np.bool_,
-    # The wrong keys since the last right one
-    wrong_seed=np.int64,
-    wrong_key=np.int64,
-    wrong_level=np.int16,
-    wrong=np.int32,
-    quick=np.int32,
-    since=np.int64,
-    quick_since=np.int64,
+)
+"""A key that was sent."""
+FAILURES = layout(
+    # The latest
+    seed=np.int64,
+    key=np.int64,
     last=np.int64,
-    is_told=np.bool_,
+    level=np.int16,
+    # All of them
+    is_reported=np.bool_,
+    count=np.int32,
+    since=np.int64,
+    # Those in quick succession
+    quick=np.int32,
+    quick_since=np.int64,
+)
+"""The wrong keys since the last right one."""
+LOCK = layout(
+    seed=np.int64,
+    reseeded=np.bool_,  # a seed was asked for or given since the latest key
+    attempt=ATTEMPT,
+    failures=FAILURES,
 )
 
 
@@ -83,9 +92,9 @@ class KeyGuessingCheck(Check):
 @kernel
 def _follow_locks(frames: Records, hits: Records, settings: GuessingSettings, locks: Records) -> None:
     for frame in frames:
-        if frame.marks & NEW_STRETCH:
+        if frame.marks & CLOCK_JUMP:
             for lock in locks:
-                lock.wrong, lock.key_id, lock.awaits_verdict = 0, 0, False
+                lock.failures.count, lock.attempt.identifier, lock.attempt.awaits_verdict = 0, 0, False
         if frame.pgn in (pgns.UDS_PHYSICAL, pgns.UDS_FUNCTIONAL):
             _follow_uds(frame, hits, settings, locks)
         elif frame.pgn == pgns.DM14 and frame.length >= memory_access.MESSAGE_BYTES:
@@ -95,7 +104,7 @@ def _follow_locks(frames: Records, hits: Records, settings: GuessingSettings, lo
         elif frame.pgn in (pgns.DM18, pgns.TRANSPORT_CONTROL, pgns.FD_TRANSPORT_CONTROL) and _brings_long_key(frame):
             lock = locks[ADDRESSES + frame.destination]
             _note_key(lock, frame, 0, SEED_AND_KEY)
-            lock.is_long = True
+            lock.attempt.is_long = True
 
 
 @step
@@ -119,9 +128,9 @@ def _follow_uds(frame: Record, hits: Records, settings: GuessingSettings, locks:
         else:
             lock.seed, lock.reseeded = content, True
     elif service == uds.NEGATIVE and option == uds.SECURITY_ACCESS and content != uds.ANSWER_PENDING:
-        if lock.awaits_verdict and content in (uds.INVALID_KEY, uds.TOO_MANY_ATTEMPTS):
+        if lock.attempt.awaits_verdict and content in (uds.INVALID_KEY, uds.TOO_MANY_ATTEMPTS):
             _count(frame, hits, settings, lock, frame.source)
-        lock.awaits_verdict = False
+        lock.attempt.awaits_verdict = False
 
 
 @step
@@ -137,12 +146,13 @@ def _content(frame: Record, start: int, end: int) -> int:
 def _uds_request(lock: Record, frame: Record, key: int, level: int, is_long: bool) -> bool:
     """Return whether this is another key for the same seed, which is a guess whatever the controller says."""
     if not uds.sends_key(level):
-        lock.reseeded, lock.awaits_verdict = True, False
+        lock.reseeded, lock.attempt.awaits_verdict = True, False
         return False
-    same_seed = lock.key_id != 0 and level == lock.level and not (lock.reseeded or lock.is_accepted)
-    is_guess = same_seed and key != lock.key
+    last = lock.attempt
+    same_seed = last.identifier != 0 and level == last.level and not (lock.reseeded or last.is_accepted)
+    is_guess = same_seed and key != last.key
     _note_key(lock, frame, key, level)
-    lock.is_long = is_long
+    lock.attempt.is_long = is_long
     return bool(is_guess)
 
 
@@ -150,8 +160,8 @@ def _uds_request(lock: Record, frame: Record, key: int, level: int, is_long: boo
 def _memory_request(frame: Record, lock: Record) -> None:
     command = memory_access.code_of(frame.payload)
     if command not in (memory_access.STATUS, memory_access.COMPLETED, memory_access.FAILED):
-        lock.is_long &= lock.awaits_verdict  # a long key comes in a DM18 beside the request
-        level = SEED_AND_KEY if lock.reseeded or lock.is_long else PASSWORD
+        lock.attempt.is_long &= lock.attempt.awaits_verdict  # a long key comes in a DM18 beside the request
+        level = SEED_AND_KEY if lock.reseeded or lock.attempt.is_long else PASSWORD
         _note_key(lock, frame, memory_access.secret_of(frame.payload), level)
 
 
@@ -162,14 +172,15 @@ def _memory_answer(frame: Record, hits: Records, settings: GuessingSettings, loc
     if status == memory_access.PROCEED and seed != memory_access.NO_SEED:
         lock.seed, lock.reseeded = seed, True
     elif status in (memory_access.PROCEED, memory_access.COMPLETED):
-        _accept(lock, lock.level)
+        _accept(lock, lock.attempt.level)
     elif error in (memory_access.SECURITY_ERROR, memory_access.WRONG_PASSWORD, memory_access.WRONG_KEY):
         # Without a seed, a general error says only that the memory is locked.
-        if lock.awaits_verdict and (error != memory_access.SECURITY_ERROR or lock.level == SEED_AND_KEY):
+        refuses_key = error != memory_access.SECURITY_ERROR or lock.attempt.level == SEED_AND_KEY
+        if lock.attempt.awaits_verdict and refuses_key:
             _count(frame, hits, settings, lock, frame.source)
     elif status == memory_access.BUSY:
         return
-    lock.awaits_verdict = False
+    lock.attempt.awaits_verdict = False
 
 
 @step
@@ -183,37 +194,41 @@ def _brings_long_key(frame: Record) -> bool:
 
 @step
 def _note_key(lock: Record, frame: Record, key: int, level: int) -> None:
-    lock.key, lock.key_time, lock.key_id, lock.level = key, frame.time, frame.key, level
-    lock.awaits_verdict = True
-    lock.reseeded = lock.is_counted = lock.is_accepted = False
+    attempt = lock.attempt
+    attempt.key, attempt.time, attempt.identifier, attempt.level = key, frame.time, frame.key, level
+    attempt.awaits_verdict = True
+    lock.reseeded = attempt.is_counted = attempt.is_accepted = False
 
 
 @step
 def _accept(lock: Record, level: int) -> None:
-    lock.awaits_verdict, lock.is_accepted = False, True
-    if level == lock.wrong_level:  # knowing the key to one level does not excuse guessing at another
-        lock.wrong = 0
+    lock.attempt.awaits_verdict, lock.attempt.is_accepted = False, True
+    if level == lock.failures.level:  # knowing the key to one level does not excuse guessing at another
+        lock.failures.count = 0
 
 
 @step
 def _count(frame: Record, hits: Records, settings: GuessingSettings, lock: Record, controller: int) -> None:
     """Count the latest key as wrong, unless it only repeats the one before."""
-    pause_s = (frame.time - lock.last) / SECOND
+    attempt, failures = lock.attempt, lock.failures
+    pause_s = (frame.time - failures.last) / SECOND
     if pause_s > settings.forget_s:
-        lock.wrong = 0
-    repeats = lock.wrong and not lock.is_long and lock.seed == lock.wrong_seed and lock.key == lock.wrong_key
-    if lock.is_counted or repeats:
+        failures.count = 0
+    repeats = failures.count and not attempt.is_long and lock.seed == failures.seed and attempt.key == failures.key
+    if attempt.is_counted or repeats:
         return
-    if not lock.wrong:
-        lock.since, lock.is_told = lock.key_time, False
-    if not lock.wrong or pause_s > settings.quick_gap_s:
-        lock.quick, lock.quick_since = 0, lock.key_time
-    lock.wrong, lock.quick, lock.last, lock.is_counted = lock.wrong + 1, lock.quick + 1, frame.time, True
-    lock.wrong_seed, lock.wrong_key, lock.wrong_level = lock.seed, lock.key, lock.level
-    is_quick = lock.quick >= settings.quick_keys
-    if is_quick or lock.is_told or lock.wrong >= settings.keys:
+    if not failures.count:
+        failures.since, failures.is_reported = attempt.time, False
+    if not failures.count or pause_s > settings.quick_gap_s:
+        failures.quick, failures.quick_since = 0, attempt.time
+    failures.count, failures.quick, failures.last = failures.count + 1, failures.quick + 1, frame.time
+    attempt.is_counted = True
+    failures.seed, failures.key, failures.level = lock.seed, attempt.key, attempt.level
+    is_quick = failures.quick >= settings.quick_keys
+    if is_quick or failures.is_reported or failures.count >= settings.keys:
         hit = report(hits, controller, frame)
-        hit.key, hit.start, hit.end, hit.seen = lock.key_id, lock.key_time, lock.key_time, lock.wrong
-        if not lock.is_told:
-            hit.start, hit.frames = (lock.quick_since, lock.quick) if is_quick else (lock.since, lock.wrong)
-        lock.is_told = True
+        hit.key, hit.start, hit.end, hit.seen = attempt.identifier, attempt.time, attempt.time, failures.count
+        if not failures.is_reported:
+            hit.start = failures.quick_since if is_quick else failures.since
+            hit.frames = failures.quick if is_quick else failures.count
+        failures.is_reported = True

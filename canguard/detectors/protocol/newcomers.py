@@ -8,13 +8,13 @@ import numpy as np
 
 from canguard.bus.record import (
     EXTENDED_KEY,
-    FIRST_OF_ITS_KIND,
-    FOUNDING,
     J1939_BUS,
+    NEW_IDENTIFIER,
     NO_PGN,
     NO_SLOT,
     PROFILED,
-    SETTLED,
+    SEEN_AT_START,
+    WARMED_UP,
     is_running,
 )
 from canguard.bus.slots import SLOTS
@@ -25,25 +25,25 @@ from canguard.detectors.base import Check, Setup
 from canguard.detectors.hits import NO_KEY, Hit, fold_streak, report
 from canguard.j1939.addresses import describe_address
 from canguard.j1939.identifier import NULL_ADDRESS, source_of
-from canguard.j1939.timing import is_command, is_conversation, is_obd, is_visitor
+from canguard.j1939.timing import is_command, is_conversation, is_obd, is_tool_address
 
 NEW_SOURCE = Rule("protocol.new_source", "high", Role.SYMPTOM, "profile", hold_s=15, sweeps=True)
 NEW_GROUP = Rule("protocol.new_group", "medium", Role.SYMPTOM, "profile", hold_s=15, sweeps=True)
 TOOL_JOINED = Rule("protocol.tool_joined", "info", Role.NOTE, hold_s=60, sweeps=True)
 WRONG_PROFILE = Rule("protocol.wrong_profile", "info", Role.NOTE)
-SOURCE, GROUP, TOOL, MISFIT = range(4)
+SOURCE, GROUP, TOOL, PROFILE_MISMATCH = range(4)
 
 FIT_IDENTIFIERS = 8
 FIT_SHARE = 0.8
 """Of the identifiers that are there from the start, the profile must know this many to be this vehicle's."""
 SOURCE_GAP, GROUP_GAP = 2500 * MILLISECOND, 600 * MILLISECOND
 """Frames further apart than this are rare ones and do not add up."""
-TOLD_FOR = 120 * SECOND
+ACCEPT_AFTER = 120 * SECOND
 """After this long a newcomer is taken to belong to the vehicle."""
 UNDECIDED, FITS, DOES_NOT_FIT = range(3)
 
 RUN = layout(generation=np.int32, count=np.int64, since=np.int64, last=np.int64, accepted=np.bool_)
-BUS = layout(fit=np.int64, founding=np.int64, profiled=np.int64, sources=(np.uint8, 256), tools=(np.uint8, 256))
+BUS = layout(fit=np.int64, initial=np.int64, profiled=np.int64, sources=(np.uint8, 256), tools=(np.uint8, 256))
 
 
 class NewcomerSettings(NamedTuple):
@@ -72,7 +72,7 @@ class NewcomerCheck(Check):
     def explain(self, hit: Hit) -> Finding:
         if hit.code == GROUP:
             return hit.finding(NEW_GROUP, f"The profile does not know the {hit.describe_frames(self.setup.catalogue)}")
-        if hit.code == MISFIT:
+        if hit.code == PROFILE_MISMATCH:
             share = f"{hit.seen:.0f} of the {hit.expected:.0f} identifiers"
             return hit.finding(WRONG_PROFILE, f"The profile knows only {share} on this bus: is it another vehicle's?")
         if hit.code == TOOL:
@@ -93,14 +93,14 @@ def _find_newcomers(
             continue
         if bus.fit == UNDECIDED:
             _try_profile(hits, bus, frame)
-        if frame.pgn != NO_PGN and is_visitor(frame.source):
+        if frame.pgn != NO_PGN and is_tool_address(frame.source):
             if frame.source < NULL_ADDRESS and not bus.tools[frame.source] and _announces_a_tool(frame):
                 bus.tools[frame.source] = True
-                if not frame.marks & FOUNDING:
+                if not frame.marks & SEEN_AT_START:
                     report(hits, TOOL, frame).frames = 0
         elif bus.fit == FITS and not frame.marks & PROFILED:
             if frame.pgn != NO_PGN and not bus.sources[frame.source]:
-                if not frame.marks & FIRST_OF_ITS_KIND:
+                if not frame.marks & NEW_IDENTIFIER:
                     _count(hits, SOURCE, sources[frame.source], frame, settings.source_frames, SOURCE_GAP)
             elif not (is_command(frame.pgn) or is_conversation(frame.pgn) or is_obd(frame.key)):
                 group = groups[frame.slot]
@@ -111,19 +111,19 @@ def _find_newcomers(
 
 @step
 def _announces_a_tool(frame: Record) -> bool:
-    return is_conversation(frame.pgn) or not frame.marks & FIRST_OF_ITS_KIND
+    return is_conversation(frame.pgn) or not frame.marks & NEW_IDENTIFIER
 
 
 @step
 def _try_profile(hits: Records, bus: Record, frame: Record) -> None:
-    if frame.marks & FIRST_OF_ITS_KIND and not is_conversation(frame.pgn):
-        bus.founding += 1
+    if frame.marks & NEW_IDENTIFIER and not is_conversation(frame.pgn):
+        bus.initial += 1
         bus.profiled += frame.marks & PROFILED != 0
-    if frame.marks & SETTLED and (bus.founding >= FIT_IDENTIFIERS or bus.profiled == bus.founding):
-        bus.fit = FITS if bus.profiled >= FIT_SHARE * bus.founding else DOES_NOT_FIT
+    if frame.marks & WARMED_UP and (bus.initial >= FIT_IDENTIFIERS or bus.profiled == bus.initial):
+        bus.fit = FITS if bus.profiled >= FIT_SHARE * bus.initial else DOES_NOT_FIT
         if bus.fit == DOES_NOT_FIT:
-            hit = report(hits, MISFIT, frame)
-            hit.key, hit.frames, hit.seen, hit.expected = NO_KEY, 0, bus.profiled, bus.founding
+            hit = report(hits, PROFILE_MISMATCH, frame)
+            hit.key, hit.frames, hit.seen, hit.expected = NO_KEY, 0, bus.profiled, bus.initial
 
 
 @step
@@ -131,7 +131,7 @@ def _count(hits: Records, code: int, run: Record, frame: Record, needed: int, lo
     if not run.count or frame.time - run.last > longest_gap:
         run.count, run.since = 0, frame.time
     run.count, run.last = run.count + 1, frame.time
-    run.accepted |= frame.time - run.since > TOLD_FOR
+    run.accepted |= frame.time - run.since > ACCEPT_AFTER
     if run.count >= needed and not run.accepted:
         hit = report(hits, code, frame)
         hit.start, hit.frames = run.since, needed if run.count == needed else 1

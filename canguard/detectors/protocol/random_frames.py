@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from canguard.bus.payloads import count_bits
-from canguard.bus.record import BREAK, FIRST_OF_ITS_KIND, MOVING_KMH, NO_PGN, NO_SLOT, SETTLED, WAKING, bits, byte
+from canguard.bus.record import BREAK, MOVING_KMH, NEW_IDENTIFIER, NO_PGN, NO_SLOT, WAKING, WARMED_UP, bits, byte
 from canguard.bus.slots import SLOTS
 from canguard.core.compiled import Record, Records, kernel, layout, records, step
 from canguard.core.findings import Finding, Role, Rule
@@ -19,19 +19,19 @@ RANDOM_FRAMES = Rule("protocol.random_frames", "high", Role.FLOOD, "harm", is_ra
 
 UNFAMILIAR_AFTER = 12 * SECOND
 """Longer than the slowest common period. There are only 2,048 short identifiers, so a fuzzer soon repeats them."""
-LULL, LULL_ON_THE_ROAD, LULL_OF_RANDOM = 700 * MILLISECOND, 1500 * MILLISECOND, 3 * SECOND
+BURST_GAP, MOVING_BURST_GAP, RANDOM_BURST_GAP = 700 * MILLISECOND, 1500 * MILLISECOND, 3 * SECOND
 """A burst of new identifiers ends after this long without one."""
 MOST_AT_ONCE, MOST_ON_THE_ROAD = 300, 60
 """New identifiers that have not come again. A vehicle that wakes has fewer, and on the road none wakes."""
 MOST_SOURCES = 40
 MOST_ILLEGAL_ON_THE_ROAD = 8
-MOST_IN_A_TRICKLE, TRICKLE = 30, 6 * SECOND
-MOST_RANDOM, RANDOM_TRICKLE = 12, 3 * SECOND
+MOST_IN_A_SLOW_BURST, SLOW_BURST = 30, 6 * SECOND
+MOST_RANDOM, SLOW_RANDOM_BURST = 12, 3 * SECOND
 """New identifiers whose frames look random, and for how long they must keep coming."""
 RECENT_REQUESTS = 8
 RESERVED_PAGE = 1 << 17
 
-SENDER = layout(heard=np.int64, burst=np.int64, looked_random=np.bool_)
+SENDER = layout(active_time=np.int64, burst=np.int64, looked_random=np.bool_)
 BUS = layout(
     burst=np.int64,  # a serial number
     since=np.int64,
@@ -39,10 +39,10 @@ BUS = layout(
     identifiers=np.int64,
     illegal=np.int64,
     random=np.int64,
-    woke=np.int64,  # in heard time
+    woke=np.int64,  # in active time
     sources=np.int64,
-    untold=np.int64,
-    told=np.bool_,
+    unreported=np.int64,
+    is_reported=np.bool_,
     source_burst=(np.int64, 256),
     requests=np.int64,
     requested=(np.int64, RECENT_REQUESTS),
@@ -80,20 +80,20 @@ def _find_random_frames(frames: Records, hits: Records, state: Records, senders:
             bus.requested[bus.requests % RECENT_REQUESTS] = bits(frame.payload, 0, 18)
         sender = senders[frame.slot]
         if frame.marks & BREAK:
-            bus.last = frame.time - 2 * LULL_OF_RANDOM
+            bus.last = frame.time - 2 * RANDOM_BURST_GAP
         if frame.marks & WAKING:
-            bus.woke = frame.heard
-        # In heard time, so that no gap and no jump of the clock makes strangers of the vehicle's own identifiers.
-        if frame.marks & FIRST_OF_ITS_KIND or frame.heard - sender.heard > UNFAMILIAR_AFTER:
-            sender.burst, sender.looked_random = 0, frame.marks & FIRST_OF_ITS_KIND != 0 and _looks_random(frame)
-            if (frame.marks & SETTLED or sender.looked_random) and not _is_expected(bus, frame):
+            bus.woke = frame.active_time
+        # In active time, so that no gap and no jump of the clock makes the vehicle's own identifiers seem new.
+        if frame.marks & NEW_IDENTIFIER or frame.active_time - sender.active_time > UNFAMILIAR_AFTER:
+            sender.burst, sender.looked_random = 0, frame.marks & NEW_IDENTIFIER != 0 and _looks_random(frame)
+            if (frame.marks & WARMED_UP or sender.looked_random) and not _is_expected(bus, frame):
                 _count_newcomer(hits, bus, frame, sender.looked_random)
                 sender.burst = bus.burst
         elif sender.burst:
-            if sender.burst == bus.burst and not bus.told:
+            if sender.burst == bus.burst and not bus.is_reported:
                 bus.identifiers, bus.random = bus.identifiers - 1, bus.random - sender.looked_random
             sender.burst = 0
-        sender.heard = frame.heard
+        sender.active_time = frame.active_time
 
 
 @step
@@ -124,29 +124,30 @@ def _is_expected(bus: Record, frame: Record) -> bool:
 @step
 def _count_newcomer(hits: Records, bus: Record, frame: Record, looks_random: bool) -> None:
     moving, is_random = frame.speed > MOVING_KMH, 3 * bus.random >= bus.identifiers > 0
-    if frame.time - bus.last > (LULL_OF_RANDOM if is_random else LULL_ON_THE_ROAD if moving else LULL) or not bus.burst:
-        bus.burst, bus.since, bus.told = bus.burst + 1, frame.time, False
-        bus.identifiers = bus.illegal = bus.random = bus.sources = bus.untold = 0
-    bus.last, bus.identifiers, bus.untold = frame.time, bus.identifiers + 1, bus.untold + 1
+    longest_gap = RANDOM_BURST_GAP if is_random else MOVING_BURST_GAP if moving else BURST_GAP
+    if frame.time - bus.last > longest_gap or not bus.burst:
+        bus.burst, bus.since, bus.is_reported = bus.burst + 1, frame.time, False
+        bus.identifiers = bus.illegal = bus.random = bus.sources = bus.unreported = 0
+    bus.last, bus.identifiers, bus.unreported = frame.time, bus.identifiers + 1, bus.unreported + 1
     bus.random += looks_random
     if frame.pgn != NO_PGN:
         bus.illegal += frame.pgn & RESERVED_PAGE != 0
         bus.sources += bus.source_burst[frame.source] != bus.burst
         bus.source_burst[frame.source] = bus.burst
     # As a vehicle wakes, its slowest groups trickle in for a while.
-    lasted, awake = frame.time - bus.since, frame.heard - bus.woke
+    lasted, awake = frame.time - bus.since, frame.active_time - bus.woke
     if not (
-        bus.identifiers >= (MOST_ON_THE_ROAD if moving and frame.marks & SETTLED else MOST_AT_ONCE)
-        or (bus.identifiers >= MOST_IN_A_TRICKLE and min(lasted, awake - UNFAMILIAR_AFTER) >= TRICKLE)
-        or (bus.random >= MOST_RANDOM and is_random and lasted >= RANDOM_TRICKLE and awake > 0)
+        bus.identifiers >= (MOST_ON_THE_ROAD if moving and frame.marks & WARMED_UP else MOST_AT_ONCE)
+        or (bus.identifiers >= MOST_IN_A_SLOW_BURST and min(lasted, awake - UNFAMILIAR_AFTER) >= SLOW_BURST)
+        or (bus.random >= MOST_RANDOM and is_random and lasted >= SLOW_RANDOM_BURST and awake > 0)
         or (bus.illegal >= MOST_ILLEGAL_ON_THE_ROAD and moving)
         or bus.sources >= MOST_SOURCES
-        or bus.told
+        or bus.is_reported
     ):
         return
     hit = report(hits, 0, frame)
-    hit.start, hit.frames, hit.marks = bus.since, bus.untold, hit.marks & ~FIRST_OF_ITS_KIND
+    hit.start, hit.frames, hit.marks = bus.since, bus.unreported, hit.marks & ~NEW_IDENTIFIER
     hit.seen = bus.sources == 1 and frame.pgn != NO_PGN
     hit.key = hit.key if hit.seen else NO_KEY
-    bus.untold, bus.told = 0, True
+    bus.unreported, bus.is_reported = 0, True
     fold_streak(hits)

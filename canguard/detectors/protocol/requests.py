@@ -25,7 +25,7 @@ SURVEY_WEIGHT = 0.25
 BUS_BURST = 300.0
 """A tool may ask every address once, without a pause."""
 
-BUCKET = layout(level=np.float64, updated=np.int64, since=np.int64, untold=np.int64, asked_for=np.int64)
+BUCKET = layout(level=np.float64, updated=np.int64, since=np.int64, unreported=np.int64, asked_for=np.int64)
 
 
 class RequestSettings(NamedTuple):
@@ -64,21 +64,21 @@ def _count_requests(frames: Records, hits: Records, settings: RequestSettings, b
         if wanted != bucket.asked_for and not frame.speed > MOVING_KMH:
             weight *= SURVEY_WEIGHT
         bucket.asked_for = wanted
-        one_full = _pour(bucket, frame, weight, settings.per_s, settings.burst)
-        if _pour(buckets[-1], frame, 1.0, 2 * settings.per_s, BUS_BURST) or one_full:
+        one_full = _fill_bucket(bucket, frame, weight, settings.per_s, settings.burst)
+        if _fill_bucket(buckets[-1], frame, 1.0, 2 * settings.per_s, BUS_BURST) or one_full:
             full = bucket if one_full else buckets[-1]
             hit = report(hits, ONE_CONTROLLER if one_full else WHOLE_BUS, frame)
-            hit.start, hit.frames = full.since, full.untold
-            bucket.untold = buckets[-1].untold = 0
+            hit.start, hit.frames = full.since, full.unreported
+            bucket.unreported = buckets[-1].unreported = 0
             fold_streak(hits)
 
 
 @step
-def _pour(bucket: Record, frame: Record, weight: float, leak_per_s: float, size: float) -> bool:
+def _fill_bucket(bucket: Record, frame: Record, weight: float, leak_per_s: float, size: float) -> bool:
     """Add a request to a leaky bucket, and return whether it is full."""
     level = bucket.level - (frame.time - bucket.updated) / SECOND * leak_per_s
     if level <= 0:
-        level, bucket.since, bucket.untold = 0.0, frame.time, 0
+        level, bucket.since, bucket.unreported = 0.0, frame.time, 0
     bucket.level, bucket.updated = min(level + weight, size + 8), frame.time
-    bucket.untold += 1
+    bucket.unreported += 1
     return bool(bucket.level >= size)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import enum
 
-from canguard.bus.record import FOUNDING, MOVING_KMH, PROFILED, SENDER_REPORTS, bits, byte
+from canguard.bus.record import MOVING_KMH, PROFILED, SEEN_AT_START, SENDER_REPORTS, bits, byte
 from canguard.core.compiled import Record, Records, kernel, step
 from canguard.core.findings import Finding, Role, Rule
 from canguard.detectors.base import Check
@@ -14,7 +14,7 @@ from canguard.j1939 import isotp, memory_access, pgns, transport, uds
 from canguard.j1939.addresses import describe_address
 from canguard.j1939.identifier import GLOBAL_ADDRESS
 from canguard.j1939.roles import TACHOGRAPH
-from canguard.j1939.timing import is_visitor
+from canguard.j1939.timing import is_tool_address
 
 DIAGNOSTICS = Rule("protocol.diagnostics", "high", Role.ATTACK, "harm", hold_s=10)
 COMMANDED_ADDRESS = Rule("protocol.commanded_address", "high", Role.ATTACK, "harm")
@@ -83,10 +83,10 @@ def _find_operations(frames: Records, hits: Records) -> None:
 def _is_routine(operation: Operation, frame: Record) -> bool:
     """Whether healthy vehicles do this outside the workshop."""
     if operation == Operation.UNLOCK:  # telematics units unlock data to read it
-        return bool(frame.speed > MOVING_KMH or not is_visitor(frame.source))
+        return bool(frame.speed > MOVING_KMH or not is_tool_address(frame.source))
     if operation == Operation.READ_MEMORY:  # some displays poll another controller's memory from key-on
-        is_member = frame.marks & SENDER_REPORTS and not is_visitor(frame.source)
-        if is_member and frame.marks & (FOUNDING | PROFILED):
+        is_member = frame.marks & SENDER_REPORTS and not is_tool_address(frame.source)
+        if is_member and frame.marks & (SEEN_AT_START | PROFILED):
             return True
     # Fleets download the tachograph's records over UDS on the road.
     to_tachograph = frame.pgn in (pgns.UDS_PHYSICAL, pgns.UDS_FUNCTIONAL) and frame.destination == TACHOGRAPH

@@ -6,19 +6,19 @@ from canguard.bus.record import (
     ACCELERATING,
     BRAKING,
     CRUISING,
-    FOUNDING,
     MOVING_KMH,
     PROFILED,
+    SEEN_AT_START,
     SENDER_REPORTS,
-    SETTLED,
     SHIFTING,
     SLIPPING,
+    WARMED_UP,
     bits,
     byte,
 )
 from canguard.core.compiled import Record, shared, step
 from canguard.j1939.roles import is_brakes, is_cab, is_engine, is_powertrain_master, is_retarder, is_transmission
-from canguard.j1939.timing import is_visitor
+from canguard.j1939.timing import is_tool_address
 
 RELEASE, SPEED_CONTROL, TORQUE_CONTROL, LIMIT = range(4)
 
@@ -27,7 +27,7 @@ OVERSPEED_RPM = 2800
 FASTEST_SHIFT_RPM = 4500
 FASTEST_WORKING_RPM = 2200
 IDLE_RPM = 900
-FEEBLE_TORQUE = 25
+LOW_TORQUE = 25
 STRONG_TORQUE = 60
 """Percent of the engine's reference torque."""
 HIGHEST_RPM = 0xFAFF / 8
@@ -40,11 +40,11 @@ class Objection(enum.IntEnum):
     NONE = 0
     UNUSUAL = 1
     """Nothing on the bus explains it, but a lever that the bus does not show might."""
-    STRANGLING = 2
+    POWER_CUT = 2
     """The engine is held near idle, or the retarder off, on the road. Controllers do that too, briefly."""
     UNPROMPTED = 3
     """The sender does ask for this, but only briefly unless it shifts or the wheels slip."""
-    STRANGER = 4
+    UNKNOWN_SENDER = 4
     """The sender is no controller of this vehicle."""
     OUT_OF_ROLE = 5
     """The sender's role never asks for this."""
@@ -71,14 +71,14 @@ def torque_of(payload: int) -> int:
 @shared
 def is_established(frame: Record) -> bool:
     """Whether this vehicle is known to send such commands, whatever the address usually stands for."""
-    return bool(frame.marks & (FOUNDING | PROFILED))
+    return bool(frame.marks & (SEEN_AT_START | PROFILED))
 
 
 @shared
-def is_stranger(frame: Record) -> bool:
+def is_unknown_sender(frame: Record) -> bool:
     """Whether the sender is a tool, commands itself, or has never shown any other sign of life."""
-    unheard = frame.marks & (SETTLED | SENDER_REPORTS) == SETTLED and not is_established(frame)
-    return bool(is_visitor(frame.source) or frame.source == frame.destination or unheard)
+    never_broadcasts = frame.marks & (WARMED_UP | SENDER_REPORTS) == WARMED_UP and not is_established(frame)
+    return bool(is_tool_address(frame.source) or frame.source == frame.destination or never_broadcasts)
 
 
 @step
@@ -94,24 +94,24 @@ def _object_for_engine(frame: Record) -> Objection:
     moving = frame.speed > MOVING_KMH
     shifting = is_transmission(source) and frame.marks & SHIFTING != 0
     if mode == SPEED_CONTROL and rpm > HIGHEST_RPM:
-        return Objection.STRANGER if moving and is_stranger(frame) else Objection.NONE
+        return Objection.UNKNOWN_SENDER if moving and is_unknown_sender(frame) else Objection.NONE
     if mode == SPEED_CONTROL and rpm > (FASTEST_SHIFT_RPM if shifting else OVERSPEED_RPM):
         return Objection.OVERSPEED
-    if mode == LIMIT and rpm > IDLE_RPM and torque > FEEBLE_TORQUE:
-        return Objection.STRANGER if moving and is_visitor(source) else Objection.NONE
+    if mode == LIMIT and rpm > IDLE_RPM and torque > LOW_TORQUE:
+        return Objection.UNKNOWN_SENDER if moving and is_tool_address(source) else Objection.NONE
     if mode == SPEED_CONTROL and is_brakes(source):
         return Objection.OUT_OF_ROLE
-    if is_stranger(frame):
+    if is_unknown_sender(frame):
         # A body builder's controller sets the speed for a pump or a crane, and may send nothing else.
         impostor = is_engine(source) or is_transmission(source) or is_brakes(source)
         racing = rpm > FASTEST_WORKING_RPM if mode == SPEED_CONTROL else mode != LIMIT and torque >= STRONG_TORQUE
-        return Objection.STRANGER if moving or impostor or racing else Objection.NONE
+        return Objection.UNKNOWN_SENDER if moving or impostor or racing else Objection.NONE
     if shifting or _is_in_charge(frame):
         return Objection.NONE
     if mode == TORQUE_CONTROL and torque >= STRONG_TORQUE and is_brakes(source):
         return Objection.UNPROMPTED
     if mode == LIMIT:
-        return Objection.STRANGLING if frame.speed > WORKING_KMH / 2 and not frame.marks & BRAKING else Objection.NONE
+        return Objection.POWER_CUT if frame.speed > WORKING_KMH / 2 and not frame.marks & BRAKING else Objection.NONE
     if is_transmission(source) or is_brakes(source):
         racing = mode == SPEED_CONTROL and rpm > 2 * IDLE_RPM
         return Objection.UNPROMPTED if racing or frame.speed > WORKING_KMH else Objection.NONE
@@ -124,12 +124,12 @@ def _object_for_retarder(frame: Record) -> Objection:
     forced = mode_of(frame.payload) != LIMIT and torque_of(frame.payload) < 0
     if not frame.speed > MOVING_KMH:
         return Objection.NONE
-    if is_stranger(frame):
-        return Objection.STRANGER
+    if is_unknown_sender(frame):
+        return Objection.UNKNOWN_SENDER
     if forced and frame.marks & (ACCELERATING | SHIFTING) == ACCELERATING:
         return Objection.UNPROMPTED
     if is_brakes(source) and not frame.marks & (SLIPPING | BRAKING) and not is_established(frame):
-        return Objection.UNPROMPTED if forced else Objection.STRANGLING
+        return Objection.UNPROMPTED if forced else Objection.POWER_CUT
     if is_engine(source) and forced and not frame.marks & (BRAKING | SHIFTING | CRUISING | PROFILED):
         return Objection.UNUSUAL
     if is_transmission(source) or is_brakes(source) or is_cab(source) or is_retarder(source) or _is_in_charge(frame):

@@ -30,13 +30,13 @@ CEILING = 1.5
 """A huge burst is no better proof of a lasting rise than a clear one."""
 LIMIT = 5 * SIGMA
 LEAST_PROBABILITY = 0.9
-CALM_SECONDS = 3
+NORMAL_SECONDS = 3
 """This many ordinary seconds in a row end a rise."""
 
 RISE = layout(
     seconds=np.int64,  # since it began; 0 while there is none
     raised=np.int64,
-    calm=np.int64,
+    normal=np.int64,
     total=np.float64,
     confirmed=np.bool_,
     cusum=CUSUM,
@@ -66,8 +66,8 @@ def follow_rise(rise: Record, mixture: Record, method: int, value: float) -> Non
     rise.seconds += 1
     rise.total += value
     rise.raised += value > RAISED
-    rise.calm = 0 if value > RAISED else rise.calm + 1
-    if rise.calm >= CALM_SECONDS:
+    rise.normal = 0 if value > RAISED else rise.normal + 1
+    if rise.normal >= NORMAL_SECONDS:
         rise.seconds = 0
     elif method == BY_EM:
         rise.confirmed = step_mixture(mixture, rise.total / rise.seconds) > LEAST_PROBABILITY

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from canguard.bus.long_payloads import LongPayloads
-from canguard.bus.record import END, EXTENDED_KEY, NEW_STRETCH
+from canguard.bus.record import CLOCK_JUMP, END, EXTENDED_KEY
 from canguard.core.compiled import Record, Records, kernel, layout, records, step
 from canguard.core.findings import Finding
 from canguard.core.frames import SECOND
@@ -21,13 +21,13 @@ from canguard.j1939.parameters import Reading
 
 FIRST, FURTHER = range(2)
 PAUSE = SECOND
-"""After a match is told, further ones with its identifier are only counted for this long."""
+"""After a match is reported, further ones with its identifier are only counted for this long."""
 IDENTIFIERS = 32
 """That one rule tallies apart at a time. Any more share a last tally, so a random flood makes few findings."""
 
 MATCH = layout(time=np.int64, key=np.int64)
 TALLY = layout(key=np.int64, due=np.int64, frames=np.int64, start=np.int64, end=np.int64)
-STATE = layout(matches=np.int64, told=np.int64, next_due=np.int64)
+STATE = layout(matches=np.int64, reported=np.int64, next_due=np.int64)
 
 
 class Watch:
@@ -112,24 +112,24 @@ def _count(
     state, position = states[0], 0
     for index in range(len(frames)):
         frame = frames[index]
-        if state.next_due and (frame.time >= state.next_due or frame.marks & (END | NEW_STRETCH)):
-            _settle(hits, state, tallies, frame)
-        if frame.marks & NEW_STRETCH:
-            state.matches = state.told = 0
+        if state.next_due and (frame.time >= state.next_due or frame.marks & (END | CLOCK_JUMP)):
+            _report_due(hits, state, tallies, frame)
+        if frame.marks & CLOCK_JUMP:
+            state.matches = state.reported = 0
         if position < len(matching) and matching[position] == index:
             position += 1
             match = recent[state.matches % len(recent)]
             match.time, match.key = frame.time, frame.key
             state.matches += 1
             if state.matches >= len(recent) and frame.time - recent[state.matches % len(recent)].time <= within:
-                _offend(hits, state, recent, tallies, frame)
+                _report_match(hits, state, recent, tallies, frame)
 
 
 @step
-def _offend(hits: Records, state: Record, recent: Records, tallies: Records, frame: Record) -> None:
-    """Tell of this frame unless its identifier was just told of, and tally the matches that led up to it."""
-    first, last = max(state.told, state.matches - len(recent)), state.matches
-    state.told = last
+def _report_match(hits: Records, state: Record, recent: Records, tallies: Records, frame: Record) -> None:
+    """Report this frame unless its identifier was just reported, and tally the matches that led up to it."""
+    first, last = max(state.reported, state.matches - len(recent)), state.matches
+    state.reported = last
     tally = _tally_for(tallies, int(frame.key))
     if not tally.due:
         hit = report(hits, FIRST, frame)
@@ -165,11 +165,11 @@ def _open(state: Record, tally: Record, frame: Record) -> None:
 
 
 @step
-def _settle(hits: Records, state: Record, tallies: Records, frame: Record) -> None:
+def _report_due(hits: Records, state: Record, tallies: Records, frame: Record) -> None:
     """Hand over the tallies that are due. They are dated then, so that no gap can part them from their incident."""
     state.next_due = 0
     for tally in tallies:
-        if tally.due > frame.time and not frame.marks & (END | NEW_STRETCH):
+        if tally.due > frame.time and not frame.marks & (END | CLOCK_JUMP):
             state.next_due = min(state.next_due or tally.due, tally.due)
             continue
         if tally.frames:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from canguard.bus.long_payloads import LongPayloads
-from canguard.bus.record import NEW_STRETCH, NO_PGN, TICK
+from canguard.bus.record import CLOCK_JUMP, NO_PGN, TICK
 from canguard.core.compiled import Records
 from canguard.core.frames import ERROR, REMOTE
 from canguard.detectors.rules.terms import Carrier, Choice, Comparison, Condition, Scope, UserRule
@@ -35,7 +35,7 @@ class Matcher:
         if self._data and len(indices):
             indices = indices[self._data.fits(frames, indices)]
         for tracker in self.trackers:
-            tracker.hear(frames)
+            tracker.update(frames)
             indices = indices[tracker.holds_at(frames["row"][indices], frames["time"][indices])]
         for name, comparison in self._rule.readings:
             indices = indices[_compare(comparison, frames[name][indices].astype(np.float64))]
@@ -74,13 +74,13 @@ class Tracker:
         self.condition = condition
         self._reports = NO_REPORT
 
-    def hear(self, frames: Records) -> None:
-        # A new stretch may be another day: it voids what was known, as a report for which nothing holds.
-        stretches = frames["row"][frames["marks"] & NEW_STRETCH != 0]
-        voids = np.zeros(len(stretches), REPORT)
-        voids["row"] = stretches
-        heard = (self._read(number, frames) for number in range(len(self.condition.carriers)))
-        reports = np.concatenate([self._reports[-1:], voids, *heard])
+    def update(self, frames: Records) -> None:
+        # After a clock jump it may be another day. That resets what was known, as a report for which nothing holds.
+        jumps = frames["row"][frames["marks"] & CLOCK_JUMP != 0]
+        resets = np.zeros(len(jumps), REPORT)
+        resets["row"] = jumps
+        received = (self._read(number, frames) for number in range(len(self.condition.carriers)))
+        reports = np.concatenate([self._reports[-1:], resets, *received])
         self._reports = reports[np.argsort(reports["row"], kind="stable")]
 
     def holds_at(self, rows: NDArray[np.int64], times: NDArray[np.int64]) -> Mask:

@@ -45,7 +45,7 @@ WIDEST = 2.0
 
 
 class Discovery:
-    """Hears one channel of any number of logs. The `known` probes, those of a profile, keep their positions."""
+    """Samples one channel of any number of logs. The `known` probes, those of a profile, keep their positions."""
 
     def __init__(self, catalogue: Catalogue, known: Sequence[Probe] = ()) -> None:
         self._catalogue, self._sampler = catalogue, Sampler(known)
@@ -54,7 +54,7 @@ class Discovery:
         self._by_spn: dict[int, list[Probe]] = defaultdict(list)
         self._blocks: list[Samples] = []
 
-    def hear(self, frames: Records) -> None:
+    def add_frames(self, frames: Records) -> None:
         understood = (frames["slot"] != NO_SLOT) & ((frames["key"] < EXTENDED_KEY) | (frames["marks"] & J1939_BUS != 0))
         for key in np.unique(frames["key"][frames["slot"] != NO_SLOT]).tolist():
             if key not in self._keys and len(self._keys) < SLOTS:
@@ -86,7 +86,7 @@ class Discovery:
             self._probes.append(probe)
             self._sampler.add(probe)
 
-    def heard(self, profile: BusProfile) -> tuple[list[Probe], Samples] | None:
+    def result(self, profile: BusProfile) -> tuple[list[Probe], Samples] | None:
         """All the probes and their samples, unless there are too few to say anything."""
         if sum(len(block.moments) for block in self._blocks) <= 2 * LAG:
             return None
@@ -181,13 +181,13 @@ def _fit(probes: list[Probe], candidate: Relation, samples: Samples) -> Relation
     """Return the relation with its factor and tolerance, if the drive put it to the test and it held."""
     left, right = (side[:, 0] for side in Comparison(probes, [candidate._replace(factor=1.0)]).sides(samples))
     known = ~np.isnan(left + right)
-    telling = known & (np.abs(left) > candidate.tolerance) & (right != 0)
-    if np.count_nonzero(telling) < FEWEST_SAMPLES:
+    informative = known & (np.abs(left) > candidate.tolerance) & (right != 0)
+    if np.count_nonzero(informative) < FEWEST_SAMPLES:
         return None
     is_geared = {probes[candidate.left].parameter.spn, probes[candidate.right].parameter.spn} <= ROAD_SPEEDS | DRIVELINE
     if not (is_geared or _move_together(left[known], right[known], candidate.tolerance)):
         return None
-    factor = float(np.median(left[telling] / right[telling]))
+    factor = float(np.median(left[informative] / right[informative]))
     if factor <= 0 or (candidate.factor and abs(factor / candidate.factor - 1) > 0.15):
         return None
     relation = candidate._replace(factor=float(f"{factor:.5g}"))

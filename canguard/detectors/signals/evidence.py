@@ -29,13 +29,15 @@ class SignalSettings(NamedTuple):
 
 
 class NeighbourTest:
-    """`stretch` is the number of samples after which one is taken to be independent of another."""
+    """`correlation_length` is the number of samples after which one is taken to be independent of another."""
 
-    def __init__(self, nominal: Nominal, settings: SignalSettings, samples_per_s: float, stretch: float) -> None:
+    def __init__(
+        self, nominal: Nominal, settings: SignalSettings, samples_per_s: float, correlation_length: float
+    ) -> None:
         self.model = NeighbourModel(np.array(nominal.points), max(nominal.baseline, LEAST_BASELINE))
-        self.step = 1 / stretch
-        alarms_per_stretch = settings.false_alarms_per_h / 3600 * stretch / samples_per_s
-        self.threshold = max(stepping_threshold(alarms_per_stretch, ALPHA), PEAK_MARGIN * nominal.peak, 1.0)
+        self.step = 1 / correlation_length
+        alarms_per_step = settings.false_alarms_per_h / 3600 * correlation_length / samples_per_s
+        self.threshold = max(stepping_threshold(alarms_per_step, ALPHA), PEAK_MARGIN * nominal.peak, 1.0)
         self.sum = self.peak = 0.0
 
     def weigh(self, point: Floats) -> tuple[float, Floats]:

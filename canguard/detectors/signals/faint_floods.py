@@ -21,7 +21,7 @@ from canguard.stats.neighbours import Floats
 
 FAINT_FLOOD = Rule("signals.faint_flood", "medium", Role.TREND, "profile", hold_s=10, sweeps=True)
 
-STRETCH = 1.5
+CORRELATION_LENGTH = 1.5
 TOLERANCE_PER_S, TOLERANCE_SHARE = 2.0, 0.02
 """A source's surplus is measured against the greater of the two."""
 SLIPPED_IN_PER_S = 1.8
@@ -40,10 +40,10 @@ class FaintFloodCheck(Check):
         super().__init__(setup)
         signals = setup.profile.signals if setup.profile else SignalProfile()
         self._judge = _Judge(signals, self.settings) if signals.sources else None
-        self._heard: deque[Record] | None = None
+        self._training_seconds: deque[Record] | None = None
         if setup.training is not None:
-            self._heard = setup.training.gathered.setdefault(FaintFloodCheck, deque(maxlen=MOST_SECONDS))
-        self._is_at_work = self._judge is not None or self._heard is not None
+            self._training_seconds = setup.training.gathered.setdefault(FaintFloodCheck, deque(maxlen=MOST_SECONDS))
+        self._is_at_work = self._judge is not None or self._training_seconds is not None
         self._own_rates = RateCheck(setup) if self._is_at_work and RateCheck not in setup.checks else None
 
     def inspect(self, frames: Records) -> list[Finding]:
@@ -52,23 +52,23 @@ class FaintFloodCheck(Check):
         if self._own_rates:
             self._own_rates.inspect(frames)
         seconds = (self._own_rates or self.setup.checks[RateCheck]).seconds
-        if self._heard is not None:
-            self._heard.extend(seconds.copy())
+        if self._training_seconds is not None:
+            self._training_seconds.extend(seconds.copy())
         return list(self._judge.judge(seconds)) if self._judge and len(seconds) else []
 
     def add_to_profile(self, profile: BusProfile) -> None:
-        if self.setup.training is None or not self._heard or len(self._heard) < FEWEST_SECONDS:
+        if self.setup.training is None or not self._training_seconds or len(self._training_seconds) < FEWEST_SECONDS:
             return
         known = self.setup.training.known.signals
-        signals, seconds = profile.signals, np.array(self._heard)
+        signals, seconds = profile.signals, np.array(self._training_seconds)
         signals.sources = sorted({*known.sources, *np.flatnonzero(seconds["usual"].max(axis=0) >= 1).tolist()})
         if signals.sources:
             columns = {source: (column, 1.0) for column, source in enumerate(known.sources)}
             nominal = learn_nominal(_points(seconds, signals.sources))
             signals.rates = merge_nominal(known.rates, nominal, [columns.get(source) for source in signals.sources])
-            rehearsal = _Judge(signals, self.settings)
-            list(rehearsal.judge(seconds))
-            signals.rates.peak = max(round(rehearsal.test.peak, 2), known.rates.peak)
+            dry_run = _Judge(signals, self.settings)
+            list(dry_run.judge(seconds))
+            signals.rates.peak = max(round(dry_run.test.peak, 2), known.rates.peak)
 
 
 def _points(seconds: Records, sources: list[int]) -> Floats:
@@ -80,34 +80,34 @@ def _points(seconds: Records, sources: list[int]) -> Floats:
 
 class _Judge:
     def __init__(self, signals: SignalProfile, settings: SignalSettings) -> None:
-        self.test = NeighbourTest(signals.rates, settings, 1, STRETCH)
+        self.test = NeighbourTest(signals.rates, settings, 1, CORRELATION_LENGTH)
         self._sources = signals.sources
-        self._shares = self._untold = np.zeros(len(signals.sources))
+        self._shares = self._unreported = np.zeros(len(signals.sources))
         self._since = self._last = 0
 
     def judge(self, seconds: Records) -> Iterator[Finding]:
         points = _points(seconds, self._sources)
-        calm = np.linalg.norm(points, axis=1) <= self.test.model.baseline
-        if calm.all() and not self.test.sum:
+        is_nominal = np.linalg.norm(points, axis=1) <= self.test.model.baseline
+        if is_nominal.all() and not self.test.sum:
             return
         for row, now in enumerate(seconds["moment"]["time"].tolist()):
             if now - self._last > 3 * SECOND:
                 self.test.sum = 0.0
             self._last = now
             if not self.test.sum:
-                self._since, self._shares, self._untold = now - SECOND, 0 * self._shares, 0 * self._untold
-            evidence, shares = (-1.0, 0.0) if calm[row] else self.test.weigh(points[row])
+                self._since, self._shares, self._unreported = now - SECOND, 0 * self._shares, 0 * self._unreported
+            evidence, shares = (-1.0, 0.0) if is_nominal[row] else self.test.weigh(points[row])
             if evidence > 0:
                 self._shares = self._shares + shares
                 extra = np.maximum(seconds[row]["surplus"], seconds[row]["slipped_in"])
-                self._untold = self._untold + extra[self._sources]
+                self._unreported = self._unreported + extra[self._sources]
             if self.test.add(evidence):
-                yield from self._accuse(seconds[row], now)
-                self._since, self._untold = now, 0 * self._untold
+                yield from self._findings(seconds[row], now)
+                self._since, self._unreported = now, 0 * self._unreported
 
-    def _accuse(self, second: Record, now: int) -> Iterator[Finding]:
+    def _findings(self, second: Record, now: int) -> Iterator[Finding]:
         for index in np.flatnonzero(self._shares >= LEAST_SHARE * self._shares.max()).tolist():
-            source, frames = self._sources[index], float(self._untold[index])
+            source, frames = self._sources[index], float(self._unreported[index])
             hit = hit_at(second["moment"])
             hit = hit._replace(key=EXTENDED_KEY | source, marks=J1939_BUS, start=self._since, frames=round(frames))
             surplus, usual = frames * SECOND / (now - self._since), float(second["usual"][source])

@@ -25,15 +25,15 @@ from canguard.stats.neighbours import Floats
 
 FALSE_VALUE = Rule("signals.false_value", "high", Role.ATTACK, "contradiction", hold_s=15, sweeps=True)
 
-STRETCH = 3
+CORRELATION_LENGTH = 3
 SLIP_WEIGHT = 0.4
 """What evidence counts for if a slipping wheel, which no controller has noticed, would explain it."""
 KEPT = LAG + 3
-"""Samples that are carried into the next batch: the lag, and enough before it to see a leap."""
-LEAP = 1.5
+"""Samples that are carried into the next batch: the lag, and enough before it to see a jump."""
+JUMP = 1.5
 """Tolerances from one sample to the next. For a road speed that is more than any brake or engine can do."""
 REMINDER = SECOND // 2
-AROUND_A_LIE = 2 * SAMPLES_PER_S
+BLANKED_MARGIN = 2 * SAMPLES_PER_S
 
 
 @dataclass(slots=True)
@@ -43,7 +43,7 @@ class ValueTraining:
     known: SignalProfile
     """What the profile held before."""
     discovery: Discovery
-    lies: list[str]
+    false_values: list[str]
     """The false values that were left out."""
 
 
@@ -73,40 +73,40 @@ class FalseValueCheck(Check):
 
     def inspect(self, frames: Records) -> list[Finding]:
         if self._training:
-            self._training.discovery.hear(frames)
+            self._training.discovery.add_frames(frames)
         return list(self._judge.judge(self._sampler.take(frames))) if self._judge else []
 
     def add_to_profile(self, profile: BusProfile) -> None:
-        if not self._training or not (heard := self._training.discovery.heard(profile)):
+        if not self._training or not (discovered := self._training.discovery.result(profile)):
             return
         known, signals = self._training.known, profile.signals
-        alarmed = self._screen(self._training, heard[1])
-        signals.probes, signals.relations, samples = conclude(*heard, known.relations, alarmed)
+        alarmed = self._screen(self._training, discovered[1])
+        signals.probes, signals.relations, samples = conclude(*discovered, known.relations, alarmed)
         signals.values = Nominal()
         if signals.relations:
             points = Comparison(signals.probes, signals.relations).disagreements(samples)
             signals.values = merge_nominal(known.values, learn_nominal(np.nan_to_num(points)), _columns(known, signals))
-            rehearsal = _Judge(signals, self.settings)
-            list(rehearsal.judge(samples))
-            signals.values.peak = max(round(rehearsal.test.peak, 2), known.values.peak)
+            dry_run = _Judge(signals, self.settings)
+            list(dry_run.judge(samples))
+            signals.values.peak = max(round(dry_run.test.peak, 2), known.values.peak)
 
     def _screen(self, training: ValueTraining, samples: Samples) -> NDArray[np.bool_]:
-        """Mark the disagreements at which the known relations raise an alarm, and blank the samples of lies.
+        """Mark the disagreements at which the known relations raise an alarm, and blank the samples of false values.
 
-        New tyres make values drift apart, which is to be learned. Nothing on a healthy vehicle makes one leap.
+        New tyres make values drift apart, which is to be learned. Nothing on a healthy vehicle makes one jump.
         """
         alarmed, false = np.zeros((2, len(samples.moments)), np.bool_)
         if training.known.relations:
             moments = samples.moments.copy()
             moments["time"] = np.arange(len(moments)) * INTERVAL  # each log has its own clock
-            judge, lies = _Judge(training.known, self.settings), []
+            judge, false_values = _Judge(training.known, self.settings), []
             for finding in judge.judge(Samples(moments, samples.values[:, : len(training.known.probes)])):
                 first, last = finding.start // INTERVAL, finding.end // INTERVAL
                 alarmed[first : last + 1] = True
-                if judge.accused_leapt and not self.setup.config.excuses(finding):
-                    lies += [] if false[first] else [finding.message]
-                    false[max(first - AROUND_A_LIE, 0) : last + AROUND_A_LIE] = True
-            samples.values[false], training.lies[:] = np.nan, lies
+                if judge.began_with_jump and not self.setup.config.excuses(finding):
+                    false_values += [] if false[first] else [finding.message]
+                    false[max(first - BLANKED_MARGIN, 0) : last + BLANKED_MARGIN] = True
+            samples.values[false], training.false_values[:] = np.nan, false_values
         return alarmed[LAG:]
 
 
@@ -119,19 +119,19 @@ def _columns(old: SignalProfile, new: SignalProfile) -> list[tuple[int, float] |
 
 class _Judge:
     def __init__(self, signals: SignalProfile, settings: SignalSettings) -> None:
-        self.test = NeighbourTest(signals.values, settings, SAMPLES_PER_S, STRETCH)
+        self.test = NeighbourTest(signals.values, settings, SAMPLES_PER_S, CORRELATION_LENGTH)
         self._probes, self._relations = signals.probes, signals.relations
         self._comparison = Comparison(signals.probes, signals.relations)
         self._suspects = Suspects(signals.probes, signals.relations)
         self._recent = Samples(records(KEPT, FRAME), np.full((KEPT, len(signals.probes)), np.nan))
-        self._leaps = np.full(len(signals.probes), np.inf)
+        self._jump_sizes = np.full(len(signals.probes), np.inf)
         for each in signals.relations:
-            self._leaps[each.left] = min(self._leaps[each.left], LEAP * each.tolerance)
-            self._leaps[each.right] = min(self._leaps[each.right], LEAP * each.tolerance / each.factor)
+            self._jump_sizes[each.left] = min(self._jump_sizes[each.left], JUMP * each.tolerance)
+            self._jump_sizes[each.right] = min(self._jump_sizes[each.right], JUMP * each.tolerance / each.factor)
         self._jumped: set[int] = set()
-        self._untold_since = self._next_word = 0
-        self.accused_leapt = False
-        """Whether the value that was last accused began with a leap."""
+        self._unreported_since = self._next_report = 0
+        self.began_with_jump = False
+        """Whether the value that was last reported began with a jump."""
 
     def judge(self, new: Samples) -> Iterator[Finding]:
         if not len(new.moments):
@@ -152,45 +152,46 @@ class _Judge:
     def _weigh(self, moment: Record, recent: Floats, point: Floats) -> Finding | None:
         now = int(moment["time"])
         if not self.test.sum:
-            self._untold_since, self._next_word = max(now - (LAG + 1) * INTERVAL, 0), 0
-            self._jumped = set(np.flatnonzero((np.abs(np.diff(recent, axis=0)) > self._leaps).any(axis=0)).tolist())
+            self._unreported_since, self._next_report = max(now - (LAG + 1) * INTERVAL, 0), 0
+            self._jumped = set(
+                np.flatnonzero((np.abs(np.diff(recent, axis=0)) > self._jump_sizes).any(axis=0)).tolist()
+            )
         evidence, shares = self.test.weigh(np.nan_to_num(point))
         suspects = likeliest(self._suspects.of(point, shares), self._jumped)
         if not suspects:
             evidence = -1
         elif any(each.could_be_slip and not self._jumped.issuperset(each.probes) for each in suspects):
             evidence = min(evidence, SLIP_WEIGHT)
-        if not self.test.add(evidence) or now < self._next_word:
+        if not self.test.add(evidence) or now < self._next_report:
             return None
-        self.accused_leapt = self._jumped.issuperset(suspects[0].probes)
-        finding = self._accuse(suspects, moment, recent[-1], point)
-        self._untold_since, self._next_word = now, now + REMINDER
+        self.began_with_jump = self._jumped.issuperset(suspects[0].probes)
+        finding = self._finding(suspects, moment, recent[-1], point)
+        self._unreported_since, self._next_report = now, now + REMINDER
         return finding
 
-    def _accuse(self, suspects: list[Suspect], moment: Record, values: Floats, point: Floats) -> Finding:
-        accused = min(
-            suspects[0].probes, key=lambda index: self._probes[index].key & 0xFF
-        )  # copies come from higher up
+    def _finding(self, suspects: list[Suspect], moment: Record, values: Floats, point: Floats) -> Finding:
+        # Copies come from higher addresses.
+        reported = min(suspects[0].probes, key=lambda index: self._probes[index].key & 0xFF)
         broken = [each for each, size in zip(self._relations, np.abs(point), strict=True) if size > 1]
         involved = {index for each in broken for index in (each.left, each.right)}
         witnesses = sorted(
-            involved - {*suspects[0].probes}, key=lambda index: (self._unit(index) != self._unit(accused), index)
+            involved - {*suspects[0].probes}, key=lambda index: (self._unit(index) != self._unit(reported), index)
         )
-        probe, now = self._probes[accused], int(moment["time"])
-        frames = round((now - self._untold_since) / SECOND / probe.period_s)
-        hit = hit_at(moment)._replace(key=probe.key, start=self._untold_since, frames=frames, speed=0.0)
+        probe, now = self._probes[reported], int(moment["time"])
+        frames = round((now - self._unreported_since) / SECOND / probe.period_s)
+        hit = hit_at(moment)._replace(key=probe.key, start=self._unreported_since, frames=frames, speed=0.0)
         named = [f"{_title(self._probes[index])} {self._reading(index, values)}" for index in witnesses[:3]]
         sender = hit.sender if hit.is_j1939 else f"identifier {format_id(hit.can_id, hit.key >= EXTENDED_KEY)}"
-        message = f"{_title(probe)} from {sender} read {self._reading(accused, values)}, against {', '.join(named)}"
+        message = f"{_title(probe)} from {sender} read {self._reading(reported, values)}, against {', '.join(named)}"
         readings = [self._evidence(index, values) for index in (*suspects[0].probes, *witnesses)]
         finding = hit.finding(
             FALSE_VALUE, message + ". Either may be the false one" * (len(suspects) > 1), readings=readings
         )
-        blamed = [self._probes[index] for suspect in suspects for index in suspect.probes]
-        finding.spns = tuple(sorted({each.parameter.spn for each in blamed if each.parameter.spn}))
-        if len(suspects) > 1 and len({each.key for each in blamed}) > 1:
+        implicated = [self._probes[index] for suspect in suspects for index in suspect.probes]
+        finding.spns = tuple(sorted({each.parameter.spn for each in implicated if each.parameter.spn}))
+        if len(suspects) > 1 and len({each.key for each in implicated}) > 1:
             finding.can_id = finding.pgn = None
-            finding.source = finding.source if len({each.key & 0xFF for each in blamed}) == 1 else None
+            finding.source = finding.source if len({each.key & 0xFF for each in implicated}) == 1 else None
         return finding
 
     def _unit(self, index: int) -> str:

@@ -49,14 +49,14 @@ class Suspects:
     def of(self, disagreements: Floats, shares: Floats) -> list[Suspect]:
         """Those that all their witnesses contradict, while the witnesses agree among themselves."""
         sizes = np.abs(disagreements)
-        broken, heard = sizes > 1, self._witnessed & ~np.isnan(sizes)
-        guilty = (2 * (heard & broken).sum(axis=1) > heard.sum(axis=1)) & ~(heard & (sizes < 0.4)).any(axis=1)
-        guilty &= ~(self._cleared & broken).any(axis=1) & (~self._cleared @ shares >= LEAST_SHARE)
-        return [self._suspects[index] for index in np.flatnonzero(guilty)]
+        broken, checked = sizes > 1, self._witnessed & ~np.isnan(sizes)
+        implicated = (2 * (checked & broken).sum(axis=1) > checked.sum(axis=1)) & ~(checked & (sizes < 0.4)).any(axis=1)
+        implicated &= ~(self._cleared & broken).any(axis=1) & (~self._cleared @ shares >= LEAST_SHARE)
+        return [self._suspects[index] for index in np.flatnonzero(implicated)]
 
 
 def likeliest(suspects: list[Suspect], jumped: set[int]) -> list[Suspect]:
-    """A value that leapt comes first, then the smallest lie. Several remain if nothing tells them apart."""
+    """A value that jumped comes first, then the smallest error. Several remain if nothing tells them apart."""
 
     def rank(suspect: Suspect) -> tuple[bool, int]:
         return not jumped.issuperset(suspect.probes), suspect.quantities

@@ -15,7 +15,7 @@ from canguard.j1939.identifier import NULL_ADDRESS
 from canguard.j1939.timing import is_command, is_conversation
 from canguard.outputs.survey.census import Identifier
 from canguard.outputs.survey.snapshot import Snapshot
-from canguard.profile.matching import match_channels, overlap, resident_keys
+from canguard.profile.matching import match_channels, overlap, vehicle_keys
 
 MISSED_PERIODS = 3
 """A periodic group is missing if it was due this often."""
@@ -160,7 +160,7 @@ def _expected(frames: int, here: Snapshot, there: Snapshot) -> float:
 
 
 def _keys(snapshot: Snapshot) -> frozenset[int]:
-    return resident_keys({each.key: each.frames for each in snapshot.identifiers})
+    return vehicle_keys({each.key: each.frames for each in snapshot.identifiers})
 
 
 def _frames(snapshot: Snapshot) -> int:

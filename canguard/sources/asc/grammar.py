@@ -236,17 +236,17 @@ def _payload(text: Bytes, at: int, frame: Record, is_decimal: bool) -> int:
 @step
 def _error_frame(text: Bytes, at: int, frame: Record) -> int:
     """Keep one detail, which each kind of interface words in its own way: whether nobody acknowledged."""
-    unheard = after_next(text, at, _NOT_ACKNOWLEDGED) != BAD
+    no_ack = after_next(text, at, _NOT_ACKNOWLEDGED) != BAD
     extended_code, code = after_next(text, at, _CODE_EXT), after_next(text, at, _ECC)
     if extended_code != BAD:
-        unheard = hexadecimal(text, extended_code)[0] >> 6 & 0x3F == _NOT_ACKNOWLEDGED_CODE
+        no_ack = hexadecimal(text, extended_code)[0] >> 6 & 0x3F == _NOT_ACKNOWLEDGED_CODE
     elif code != BAD:
         place = 0
         while hex_digit(text, code) <= 1:
             place = (place << 1 | hex_digit(text, code)) & 0x1F
             code += 1
-        unheard = place == ACKNOWLEDGE_SLOT
-    frame.flags, frame.can_id = ERROR, NO_ACKNOWLEDGEMENT if unheard else 0
+        no_ack = place == ACKNOWLEDGE_SLOT
+    frame.flags, frame.can_id = ERROR, NO_ACKNOWLEDGEMENT if no_ack else 0
     return line_end(text, at)
 
 

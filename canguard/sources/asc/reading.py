@@ -11,7 +11,7 @@ from canguard.sources.cursor import Columns
 from canguard.sources.damage import Damage
 from canguard.sources.fields import Bytes
 from canguard.sources.header_dates import header_date
-from canguard.sources.line_parser import LINE_START, Heeded, LineParser, opening
+from canguard.sources.line_parser import LINE_START, LineOutcome, LineParser, opening
 from canguard.sources.lines import line_blocks
 
 _TIME = rb"-?\d{1,10}[.,]\d{1,12}[ \t]++"
@@ -27,7 +27,7 @@ _NAMED_FRAME = re.compile(rb"\s*" + _TIME + _CHANNEL + rb"(?![0-9A-F]+x\s)[A-Z_]
 _ENDS_IN_NAMES_NUMBER = re.compile(rb"\s*\S+\s+" + _CHANNEL + rb"[A-Z_].* ID = \d+\Z", re.I)
 _RISES_OF_A_CLOCK = 12
 """Gaps between frames do not rise so many times without one fall."""
-_LAST_TELLING_FD_FIELD = 12
+_LAST_NEEDED_FD_FIELD = 12
 """Where the field after the flags stands in a CANFD line with no name and no data."""
 
 
@@ -56,9 +56,9 @@ class _Parser(LineParser):
     def parse_lines(self, text: Bytes, columns: Columns) -> int:
         return grammar.parse_lines(text, self.cursors, self._headers, columns)
 
-    def heed(self, line: bytes) -> Heeded:
+    def interpret(self, line: bytes) -> LineOutcome:
         if not (header := _HEADER.match(line)):
-            return Heeded.UNREADABLE
+            return LineOutcome.UNREADABLE
         keyword, rest = header[1].lower(), header[2].strip()
         if keyword == b"date":
             self.cursor.origin, self.cursor.elapsed_ns = header_date(rest) or 0, 0
@@ -71,7 +71,7 @@ class _Parser(LineParser):
         elif self._trigger_time is not None and not keyword.strip(b"0., \t"):
             # "Start of measurement". Only a block that begins with it dates the zero: others date their trigger.
             self.cursor.origin, self._trigger_time = self._trigger_time, None
-        return Heeded.TAKEN
+        return LineOutcome.TAKEN
 
     def diagnose(self, line: bytes) -> str:
         if not _NAMED_FRAME.match(line):
@@ -88,7 +88,7 @@ class _Parser(LineParser):
             is_named = words[5] not in (b"0", b"1")
             # Not the frame's length: flags of 1000 that are cut to 10 make it a remote frame, with no data.
             stated = b"".join(words[8 + is_named : 9 + is_named])
-            return not stated.isdigit() or len(words) <= _LAST_TELLING_FD_FIELD + int(stated) + is_named
+            return not stated.isdigit() or len(words) <= _LAST_NEEDED_FD_FIELD + int(stated) + is_named
         if _ENDS_IN_NAMES_NUMBER.match(line):
             return True
         if not self._headers[0].is_decimal or not length or b"=" in line or not line[-1:].isdigit():

@@ -11,10 +11,10 @@ from canguard.sources.cursor import Columns
 from canguard.sources.damage import Damage
 from canguard.sources.error_frames import classified
 from canguard.sources.fields import Bytes
-from canguard.sources.line_parser import LINE_START, Heeded, LineParser, opening
+from canguard.sources.line_parser import LINE_START, LineOutcome, LineParser, opening
 from canguard.sources.lines import line_blocks
 
-_TELLING_LINES = 32
+_SNIFFED_LINES = 32
 _COLOUR = re.compile(rb"\x1b\[[0-9;]{0,16}m")
 _AFTER_STAMP = rb"[ \t]*+[^\s(,;]{1,64}+[ \t]++(?:[RT]X . .[ \t]++)?[0-9A-F]{1,8}+(?:[ \t]*+#|[ \t]++[\[{]\w\w?[\]}])"
 _TIMED_FRAME = re.compile(LINE_START + rb"\(\d[-\d :.,]{2,32}+\)" + _AFTER_STAMP, re.IGNORECASE)
@@ -37,7 +37,7 @@ def read(chunks: Iterator[bytes], damage: Damage) -> Iterator[FrameBatch]:
 
 def read_live(chunks: Iterator[bytes], damage: Damage) -> Iterator[FrameBatch]:
     """Like `read`, but holds back only a few lines to tell what their timestamps mean."""
-    return _read(chunks, damage, lambda text: _OTHER_STAMP.search(text) or text.count(b"\n") >= _TELLING_LINES)
+    return _read(chunks, damage, lambda text: _OTHER_STAMP.search(text) or text.count(b"\n") >= _SNIFFED_LINES)
 
 
 def _read(chunks: Iterator[bytes], damage: Damage, suffices: Callable[[bytes], object]) -> Iterator[FrameBatch]:
@@ -54,11 +54,11 @@ class _Parser(LineParser):
     def parse_lines(self, text: Bytes, columns: Columns) -> int:
         return grammar.parse_lines(text, self.cursors, columns)
 
-    def heed(self, line: bytes) -> Heeded:
+    def interpret(self, line: bytes) -> LineOutcome:
         if not (dropped := _DROP_COUNT.match(line)):
-            return Heeded.UNREADABLE
+            return LineOutcome.UNREADABLE
         self.cursor.lost = int(dropped[1])
-        return Heeded.TAKEN
+        return LineOutcome.TAKEN
 
     def diagnose(self, line: bytes) -> str:
         if _UNTIMED_FRAME.match(line):

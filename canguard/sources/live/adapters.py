@@ -9,7 +9,7 @@ from typing import Any, cast
 from canguard.core.errors import CanguardError
 from canguard.sources.error_frames import UNCOUNTED
 from canguard.sources.live import slcan
-from canguard.sources.live.receiver import LONGEST_DRAIN, Receiver, Tray
+from canguard.sources.live.receiver import LONGEST_DRAIN, ReceiveBuffer, Receiver
 from canguard.sources.live.socketcan import SocketCanReceiver
 
 LISTEN_ONLY: dict[str, dict[str, Any]] = {
@@ -65,7 +65,7 @@ class AdapterReceiver(Receiver):
                 "and at a wrong bitrate destroy them. Wire it receive-only, or use SocketCAN",
             )
 
-    def drain(self, tray: Tray) -> bool:
+    def drain(self, buffer: ReceiveBuffer) -> bool:
         deadline = time.monotonic() + LONGEST_DRAIN_S
         for _ in range(LONGEST_DRAIN):
             try:
@@ -73,12 +73,12 @@ class AdapterReceiver(Receiver):
             except (ValueError, IndexError):
                 if self._interface not in OVER_SERIAL_PORT:
                     raise
-                tray.lose(UNCOUNTED)  # a garbled record; reopening would take seconds
+                buffer.lose(UNCOUNTED)  # a garbled record; reopening would take seconds
                 continue
             if message is None:
                 return True
             message.timestamp = message.timestamp or time.time()
-            tray.add_message(message, self._interface)
+            buffer.add_message(message, self._interface)
             if time.monotonic() > deadline:
                 break
         self._drains += 1

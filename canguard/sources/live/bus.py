@@ -41,7 +41,7 @@ class LiveBus:
         return [
             warning
             for channel in self._channels
-            for warning in ([channel.obstacle] if channel.obstacle else channel.receiver.warnings)
+            for warning in ([channel.open_error] if channel.open_error else channel.receiver.warnings)
         ]
 
     @property
@@ -58,8 +58,8 @@ class LiveBus:
         collected = [channel.collect() for channel in self._channels]
         fresh = sorted((burst for bursts, _ in collected for burst in bursts), key=lambda burst: burst.arrival.steady)
         bursts, self._held = _cut_at_loss(self._held + fresh)
-        heard = min([heard for _, heard in collected] + [burst.since for burst in self._held])
-        return self._batch(bursts, heard)
+        drained_until = min([drained_until for _, drained_until in collected] + [burst.since for burst in self._held])
+        return self._batch(bursts, drained_until)
 
     def changes(self) -> list[LinkChange]:
         """Give the channels that went down or came back since the last call."""
@@ -76,7 +76,7 @@ class LiveBus:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _batch(self, bursts: list[Burst], heard: int) -> FrameBatch:
+    def _batch(self, bursts: list[Burst], drained_until: int) -> FrameBatch:
         rows = np.frombuffer(b"".join(burst.rows for burst in bursts), ROW)
         time, channel = rows["time"].copy(), np.empty(len(rows), np.uint8)
         end = 0
@@ -103,7 +103,7 @@ class LiveBus:
             data=rows["data"][:, :width].copy(),
             channels=self.names,
             lost=sum(burst.lost for burst in bursts),
-            until=self._timeline.until(heard),
+            until=self._timeline.until(drained_until),
         )
 
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from canguard.core.errors import CanguardError
 from canguard.sources.error_frames import UNCOUNTED
 from canguard.sources.live.adapters import describe, open_receiver
-from canguard.sources.live.receiver import Tray
+from canguard.sources.live.receiver import ReceiveBuffer
 from canguard.sources.live.timeline import Moment, read_clocks
 
 DRAIN_INTERVAL_S = 0.015
@@ -34,7 +34,7 @@ class Burst(NamedTuple):
     """Just before these frames."""
     rows: bytes
     since: int
-    """The steady time up to which the channel had been heard before."""
+    """The steady time up to which the channel had been drained before."""
     arrival: Moment
 
 
@@ -43,14 +43,14 @@ class Channel:
         self.name = name
         self._index, self._interface, self._bitrate, self._changes = index, interface, bitrate, changes
         self.receiver = open_receiver(name, interface, bitrate)
-        self.obstacle: str | None = None
+        self.open_error: str | None = None
         """Why the last attempt to reopen failed."""
         self._opening = 0
         self._stopping = threading.Event()
         self._lock = threading.Lock()
         self._bursts: list[Burst] = []
         self._queued = self._lost = 0
-        self._heard: int | None = read_clocks().steady
+        self._drained_until: int | None = read_clocks().steady
         self._retry_s = FIRST_RETRY_S
         self._thread = threading.Thread(target=self._run, name=f"canguard {name}", daemon=True)
         self._thread.start()
@@ -59,11 +59,11 @@ class Channel:
         """Give what has been read, and the steady time before which nothing more will come."""
         now = read_clocks()
         with self._lock:
-            heard = now.steady if self._heard is None else self._heard
+            drained_until = now.steady if self._drained_until is None else self._drained_until
             if self._lost:
-                self._append(b"", heard, now)
+                self._append(b"", drained_until, now)
             bursts, self._bursts, self._queued = self._bursts, [], 0
-        return bursts, heard
+        return bursts, drained_until
 
     def close(self) -> None:
         self._stopping.set()
@@ -79,7 +79,7 @@ class Channel:
             finally:
                 with contextlib.suppress(Exception):  # an unplugged adapter may fail to close, too
                     self.receiver.close()
-                self._heard = None
+                self._drained_until = None
             if not self._reopen():
                 return
 
@@ -90,25 +90,25 @@ class Channel:
         self._drain()
 
     def _drain(self) -> bool:
-        tray, began, emptied = Tray(), read_clocks().steady, False
+        buffer, began, emptied = ReceiveBuffer(), read_clocks().steady, False
         try:
-            emptied = self.receiver.drain(tray)
+            emptied = self.receiver.drain(buffer)
         finally:
-            self._store(tray, began if emptied else None)
+            self._store(buffer, began if emptied else None)
         return emptied
 
-    def _store(self, tray: Tray, heard: int | None) -> None:
+    def _store(self, buffer: ReceiveBuffer, drained_until: int | None) -> None:
         now = read_clocks()
         with self._lock:
-            for lost, rows in tray.runs:
+            for lost, rows in buffer.runs:
                 self._lost += lost
                 kept = rows[: QUEUE_FRAMES - self._queued]
                 if kept:
-                    self._append(b"".join(kept), self._heard or now.steady, now)
+                    self._append(b"".join(kept), self._drained_until or now.steady, now)
                     self._retry_s = FIRST_RETRY_S
                 self._queued += len(kept)
                 self._lost += len(rows) - len(kept)
-            self._heard = heard or self._heard
+            self._drained_until = drained_until or self._drained_until
 
     def _append(self, rows: bytes, since: int, arrival: Moment) -> None:
         self._bursts.append(Burst(self._index, self._opening, self._lost, rows, since, arrival))
@@ -120,13 +120,13 @@ class Channel:
             try:
                 self.receiver = open_receiver(self.name, self._interface, self._bitrate)
             except CanguardError as error:
-                self.obstacle = str(error)
+                self.open_error = str(error)
                 continue
             with self._lock:
-                self.obstacle = None
+                self.open_error = None
                 self._opening += 1
                 self._lost += UNCOUNTED
-                self._heard = read_clocks().steady
+                self._drained_until = read_clocks().steady
             self._changes.append(LinkChange(self.name, True, "; ".join(("reopened", *self.receiver.warnings))))
             return True
         return False

@@ -8,7 +8,7 @@ from can.interfaces.pcan import PcanBus, basic, pcan
 from canguard.core.errors import CanguardError
 from canguard.core.frames import CLASSIC_BYTES, EXTENDED, ID_MASK, MILLISECOND, REMOTE
 from canguard.sources import error_frames
-from canguard.sources.live.receiver import LONGEST_DRAIN, Receiver, Tray, pack_row
+from canguard.sources.live.receiver import LONGEST_DRAIN, ReceiveBuffer, Receiver, pack_row
 
 USUAL_BITRATE = 250_000
 OVERRUNS = basic.PCAN_ERROR_OVERRUN | basic.PCAN_ERROR_QOVERRUN
@@ -42,17 +42,17 @@ class PcanReceiver(Receiver):
                 "Close other programs that use it, or update its driver"
             )
 
-    def drain(self, tray: Tray) -> bool:
+    def drain(self, buffer: ReceiveBuffer) -> bool:
         last_frame = -1
         for count in range(LONGEST_DRAIN):
             status, message, stamp = self._library.Read(self._handle)
             if status == basic.PCAN_ERROR_OK:
-                _add(tray, message, stamp)
+                _add(buffer, message, stamp)
                 last_frame = count
                 continue
             self._check(status)
             if status & OVERRUNS:
-                tray.lose(error_frames.UNCOUNTED)
+                buffer.lose(error_frames.UNCOUNTED)
             if status & basic.PCAN_ERROR_QRCVEMPTY or count - last_frame >= LONGEST_STATUS_RUN:
                 self._idle_drains = 0 if last_frame >= 0 else self._idle_drains + 1
                 if self._idle_drains > IDLE_DRAINS_PER_CHECK:  # an empty queue may be an unplugged adapter
@@ -86,15 +86,15 @@ def _check_quiet_before_joining(name: str) -> None:
         )
 
 
-def _add(tray: Tray, message: Any, stamp: Any) -> None:
+def _add(buffer: ReceiveBuffer, message: Any, stamp: Any) -> None:
     time = ((stamp.millis_overflow << 32) + stamp.millis) * MILLISECOND + stamp.micros
     data = bytes(message.DATA)[: min(message.LEN, CLASSIC_BYTES)]
     flags = EXTENDED if message.MSGTYPE & basic.PCAN_MESSAGE_EXTENDED.value else 0
     if message.MSGTYPE & basic.PCAN_MESSAGE_STATUS.value:
-        tray.add_error(time, error_frames.of_peak_status(data))
+        buffer.add_error(time, error_frames.of_peak_status(data))
     elif message.MSGTYPE & basic.PCAN_MESSAGE_ERRFRAME.value:
-        tray.add_error(time, error_frames.of_peak(message.ID, data))
+        buffer.add_error(time, error_frames.of_peak(message.ID, data))
     elif message.MSGTYPE & basic.PCAN_MESSAGE_RTR.value:
-        tray.add(pack_row(time, message.ID & ID_MASK, flags | REMOTE, 0, b""))
+        buffer.add(pack_row(time, message.ID & ID_MASK, flags | REMOTE, 0, b""))
     else:
-        tray.add(pack_row(time, message.ID & ID_MASK, flags, len(data), data))
+        buffer.add(pack_row(time, message.ID & ID_MASK, flags, len(data), data))

@@ -20,7 +20,7 @@ LONGEST_DRAIN = 2048
 """Frames. Under a flood, what has been read must still be handed on."""
 
 
-class Tray:
+class ReceiveBuffer:
     """What one drain brought: runs of packed rows, each with the number of frames lost just before it."""
 
     def __init__(self) -> None:
@@ -57,8 +57,8 @@ class Receiver(ABC):
     """Its timestamps count from some moment of its own, such as the adapter's start."""
 
     @abstractmethod
-    def drain(self, tray: Tray) -> bool:
-        """Move waiting frames to the tray, and say whether that was all of them."""
+    def drain(self, buffer: ReceiveBuffer) -> bool:
+        """Move waiting frames to the buffer, and say whether that was all of them."""
 
     @abstractmethod
     def close(self) -> None: ...

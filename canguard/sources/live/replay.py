@@ -18,7 +18,7 @@ from canguard.sources.live.timeline import LONGEST_DISORDER
 
 LONGEST_SILENCE = 10 * SECOND
 """A longer gap in a log is cut to this."""
-SEND_PATIENCE_S = 2.0
+SEND_TIMEOUT_S = 2.0
 RETRY_S = 0.001
 
 
@@ -127,10 +127,10 @@ def _paced(frames: Iterable[Frame], speed: float) -> Iterator[Frame]:
 
 
 def _send(bus: can.BusABC, message: can.Message, channel: str) -> None:
-    deadline = time.monotonic() + SEND_PATIENCE_S
+    deadline = time.monotonic() + SEND_TIMEOUT_S
     while True:
         try:
-            return bus.send(message, timeout=SEND_PATIENCE_S)
+            return bus.send(message, timeout=SEND_TIMEOUT_S)
         except can.CanError as error:
             if error.error_code != errno.ENOBUFS or time.monotonic() > deadline:
                 raise CanguardError(

@@ -10,7 +10,7 @@ from canguard.core.errors import CanguardError
 from canguard.core.frames import CLASSIC_BYTES, ERROR, EXTENDED, FD, ID_MASK, REMOTE, SECOND
 from canguard.sources import error_frames
 from canguard.sources.live.netlink import Link, read_link
-from canguard.sources.live.receiver import LONGEST_DRAIN, Receiver, Tray, pack_row
+from canguard.sources.live.receiver import LONGEST_DRAIN, ReceiveBuffer, Receiver, pack_row
 
 SO_TIMESTAMP, SO_RCVBUFFORCE, SO_RXQ_OVFL, SO_MEMINFO = 29, 33, 40, 55
 CAN_RAW_ERR_FILTER = 2
@@ -39,24 +39,24 @@ class SocketCanReceiver(Receiver):
         self.bitrate = link.bitrate or bitrate
         self.warnings = tuple(_check_mode(name, link, bitrate))
 
-    def drain(self, tray: Tray) -> bool:
+    def drain(self, buffer: ReceiveBuffer) -> bool:
         drops = self._drops_so_far()
         try:
-            emptied = self._read(tray)
+            emptied = self._read(buffer)
         except OSError as error:
             with contextlib.suppress(OSError):  # the kernel reports the failure ahead of the frames before it
-                while not self._read(tray):
+                while not self._read(buffer):
                     pass
             cause = {errno.ENETDOWN: "the interface went down", errno.ENODEV: "the interface was removed"}
             raise CanguardError(cause.get(error.errno or 0, str(error))) from error
         if emptied:
-            self._note_drops(drops, tray)
+            self._note_drops(drops, buffer)
         return emptied
 
     def close(self) -> None:
         self._socket.close()
 
-    def _read(self, tray: Tray) -> bool:
+    def _read(self, buffer: ReceiveBuffer) -> bool:
         for _ in range(LONGEST_DRAIN):
             try:
                 frame, ancillary, _, _ = self._socket.recvmsg(FD_FRAME_BYTES, ANCILLARY_BYTES)
@@ -68,18 +68,18 @@ class SocketCanReceiver(Receiver):
                     seconds, microseconds = TIMEVAL.unpack(value)
                     time = seconds * SECOND + microseconds
                 elif kind == SO_RXQ_OVFL:
-                    self._note_drops(COUNTER.unpack(value)[0], tray)
+                    self._note_drops(COUNTER.unpack(value)[0], buffer)
             word, length = HEAD.unpack_from(frame)
             flags, can_id = FLAGS_BY_TOP_BITS[word >> 29], word & ID_MASK
             if flags == ERROR:
                 details = frame[HEAD.size : HEAD.size + length]
-                tray.add_error(time, error_frames.of_socketcan(can_id, details), details)
+                buffer.add_error(time, error_frames.of_socketcan(can_id, details), details)
                 continue
             if len(frame) > CLASSIC_FRAME_BYTES:
                 flags |= FD
             else:
                 length = 0 if flags & REMOTE else min(length, CLASSIC_BYTES)
-            tray.add(pack_row(time, can_id, flags, length, frame[HEAD.size : HEAD.size + length]))
+            buffer.add(pack_row(time, can_id, flags, length, frame[HEAD.size : HEAD.size + length]))
         return False
 
     def _drops_so_far(self) -> int:
@@ -91,10 +91,10 @@ class SocketCanReceiver(Receiver):
         except (OSError, struct.error):
             return self._drops
 
-    def _note_drops(self, counter: int, tray: Tray) -> None:
+    def _note_drops(self, counter: int, buffer: ReceiveBuffer) -> None:
         if 0 < (new := (counter - self._drops) % (1 << 32)) < 1 << 31:
             self._drops = counter
-            tray.lose(new)
+            buffer.lose(new)
 
 
 def _open_socket(name: str, bitrate: int | None) -> socket.socket:

@@ -15,7 +15,7 @@ GRACE = SECOND
 LONGEST_DISORDER = 200 * MILLISECOND
 SMALLEST_STEP = 2 * MILLISECOND
 FOLLOWED_STEP = SECOND
-"""The system clock is followed when it leaps this far ahead: it has found the date, or the machine slept."""
+"""The system clock is followed when it jumps this far ahead: it has found the date, or the machine slept."""
 NEAR = 60 * SECOND
 """A source whose first frames are this close to the system clock may be stamped by it."""
 KEPT_SIGHTINGS = 4096
@@ -91,13 +91,13 @@ class Timeline:
         self._sightings.append((arrival.steady, source.last))
         return times
 
-    def until(self, heard: int) -> int | None:
-        """The time that no frame to come will precede, given that all channels are drained up to `heard`."""
-        while len(self._sightings) > 1 and self._sightings[1][0] <= heard:
+    def until(self, drained_until: int) -> int | None:
+        """The time that no frame to come will precede, given that all channels are drained up to `drained_until`."""
+        while len(self._sightings) > 1 and self._sightings[1][0] <= drained_until:
             self._sightings.popleft()
-        if self._until is not None and self._sightings[0][0] <= heard:
+        if self._until is not None and self._sightings[0][0] <= drained_until:
             arrived, frame_time = self._sightings[0]
-            self._until = max(self._until, frame_time + heard - arrived - GRACE)
+            self._until = max(self._until, frame_time + drained_until - arrived - GRACE)
         return self._until
 
     def _correction(self, moment: Moment) -> int:

@@ -6,7 +6,7 @@ import threading
 import can
 from can.interfaces.virtual import VirtualBus, channels_lock
 
-from canguard.sources.live.receiver import Receiver, Tray
+from canguard.sources.live.receiver import ReceiveBuffer, Receiver
 
 INBOX_FRAMES = 65_536
 
@@ -46,12 +46,12 @@ class VirtualReceiver(Receiver):
             bus.channel[bus.channel.index(bus.queue)] = self._inbox
             bus.queue = self._inbox
 
-    def drain(self, tray: Tray) -> bool:
+    def drain(self, buffer: ReceiveBuffer) -> bool:
         messages, dropped = self._inbox.take()
         for message in messages:
-            tray.add_message(message, "virtual")
+            buffer.add_message(message, "virtual")
         if dropped:
-            tray.lose(dropped)
+            buffer.lose(dropped)
         return True
 
     def close(self) -> None:

@@ -26,11 +26,11 @@ def read(chunks: Iterator[bytes], damage: Damage) -> Iterator[FrameBatch]:
     if importlib.util.find_spec("asammdf") is None:
         raise UnreadableLogError('MF4 needs the package asammdf. Run `pip install ".[mf4]"` in the folder of canguard.')
     from canguard.sources.mf4.groups import read_frames
-    from canguard.sources.mf4.mending import mend
+    from canguard.sources.mf4.repair import repair
 
     with tempfile.TemporaryFile() as copy:
         _spool(chunks, copy)
-        mend(copy, damage)
+        repair(copy, damage)
         yield from read_frames(copy, damage)
 
 

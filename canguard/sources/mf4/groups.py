@@ -25,7 +25,7 @@ from canguard.sources.binary import (
 )
 from canguard.sources.damage import Damage, UnreadableLogError, printable
 from canguard.sources.mf4.library import Mdf, guarded
-from canguard.sources.mf4.mending import UNCOUNTED, damaged
+from canguard.sources.mf4.repair import UNCOUNTED, damaged
 
 MAX_RECORD_BYTES = 4096
 

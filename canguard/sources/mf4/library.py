@@ -15,7 +15,7 @@ import numpy as np
 from asammdf.blocks import mdf_v4, v4_blocks
 
 from canguard.sources.damage import UnreadableLogError, printable
-from canguard.sources.mf4.mending import damaged
+from canguard.sources.mf4.repair import damaged
 
 _Result = TypeVar("_Result")
 

@@ -17,7 +17,7 @@ from canguard.sources.pcap.packets import Capture, Interface, Packets
 
 MAX_INTERFACES = 4096
 
-_STATE = layout(big=np.bool_, astray=np.bool_, seconds=np.int64)
+_STATE = layout(big=np.bool_, out_of_sync=np.bool_, seconds=np.int64)
 _RECORD = fields(seconds=(0, "<u4"), fraction=(4, "<u4"), kept=(8, "<u4"), sent=(12, "<u4"))
 _BLOCK = fields(
     kind=(0, "<u4"), interface=(8, "<u4"), high=(12, "<u4"), low=(16, "<u4"), kept=(20, "<u4"), sent=(24, "<u4")

@@ -34,7 +34,7 @@ _OUTGOING = 4
 _FD_FRAME_BYTES, _FD_MARK, _XL_MARK = 72, 0x04, 0x80
 _DEVICE = 1 << 32
 _JUDGED_FRAMES = 32
-_PATIENCE_BYTES = 16 << 20
+_SEARCH_BYTES = 16 << 20
 
 
 @dataclass(slots=True)
@@ -66,7 +66,7 @@ class Capture:
         self._frames = self._outgoing = self._xl = 0
 
     def frames(self, found: Found, packets: Packets) -> Iterator[FrameBatch]:
-        if found.offset > _PATIENCE_BYTES and all(
+        if found.offset > _SEARCH_BYTES and all(
             each.link_type not in (SOCKETCAN, *_COOKED) for each in self.interfaces
         ):
             self._refuse_other_traffic()

@@ -56,7 +56,7 @@ class _Columns:
         found = (
             evidence.pgn_notation(column) if is_j1939 else evidence.id_notation(column, self._standard(column, markers))
         )
-        id_notation = evidence.settled(found, "id-base", column)
+        id_notation = evidence.resolve(found, "id-base", column)
         single = [time, column, channel, self._optional("length"), self._optional("dlc")]
         tail = max(self._tail, -min(each or 0 for each in single)) if len(data) > 1 else 0
         return Layout(
@@ -65,7 +65,7 @@ class _Columns:
             can_id=self._group(id_notation) if is_j1939 else column,
             id_notation=id_notation,
             data=data,
-            data_notation=evidence.settled(evidence.data_notation(data, tail), "data-base", data.start),
+            data_notation=evidence.resolve(evidence.data_notation(data, tail), "data-base", data.start),
             tail=tail,
             length=self._optional("length"),
             dlc=self._optional("dlc"),

@@ -71,7 +71,7 @@ class Dialect:
     """Its times never have a fraction."""
 
     # For what no description can say
-    mender: Callable[[Table], Callable[[Rows], None]] | None = None
+    repairer: Callable[[Table], Callable[[Rows], None]] | None = None
     """Rewrites, marks or refuses rows before they are converted."""
     assembler: Callable[[Table], Assembler | None] | None = None
 

@@ -280,7 +280,7 @@ OSCILLOSCOPE = Dialect(
 )
 
 
-def _converter_habits(table: Table) -> str:
+def _converter_defaults(table: Table) -> str:
     """asammdf writes seconds and decimal numbers, and CSS Electronics' converters seconds and hex."""
     if any(name.startswith(names.MF4_GROUP) for name in table.header.names):
         return "unit=s,base=dec"
@@ -291,7 +291,7 @@ ANY_TABLE = Dialect(
     name="csv",
     expected="a header that names columns for time, identifier and data",
     header=names.names_frames,
-    usual=_converter_habits,
+    usual=_converter_defaults,
 )
 
 DIALECTS = (

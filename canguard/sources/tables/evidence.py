@@ -96,7 +96,7 @@ class Evidence:
             return Notation.HEX
         return self._notation("data-base", columns.start, list(itertools.chain(*cells)), decimal_digits=3)
 
-    def settled(self, found: Notation | None, key: str, column: int) -> Notation:
+    def resolve(self, found: Notation | None, key: str, column: int) -> Notation:
         if found or key in self._usual:
             return found or Notation(self._usual[key])
         if not any(text.isdigit() for cell in self.texts(column) for text in byte_texts(cell)):

@@ -46,7 +46,7 @@ def read_frames(table: Table, dialect: Dialect, layout: Layout, damage: Damage) 
 class _Converter:
     def __init__(self, table: Table, dialect: Dialect, layout: Layout, damage: Damage) -> None:
         self._table, self._dialect, self._layout, self._damage = table, dialect, layout, damage
-        self._mend = dialect.mender(table) if dialect.mender else None
+        self._repair = dialect.repairer(table) if dialect.repairer else None
         self._assemble = dialect.assembler(table) if dialect.assembler else None
         starts = [start for line in table.above if (start := dialect.start(line)) is not None]
         self._clock = Clock(layout.timing, starts[-1] if starts else dialect.only_start(table))
@@ -62,7 +62,7 @@ class _Converter:
         content = self._content(rows)
         is_message = self._whole_messages(rows, content)
         rows.refuse((content.length > FD_BYTES) & ~is_message, f"more than {FD_BYTES} bytes of data")
-        is_good = self._settle(rows)
+        is_good = self._drop_faulty(rows)
         good = slice(None) if is_good.all() else is_good
         marks, length = rows.marks[good].astype(np.uint8), content.length[good].astype(np.uint8)
         marks |= ((length > CLASSIC_BYTES) & ~is_message[good]) * np.uint8(FD)
@@ -92,8 +92,8 @@ class _Converter:
 
     def _content(self, rows: Rows) -> Content:
         layout = self._layout
-        if self._mend:
-            self._mend(rows)
+        if self._repair:
+            self._repair(rows)
         if rows.unfinished and (last := rows.cells(0)) and not self._assemble and self._looks_cut(last):
             rows.faults[0] = f"cut off: {cells.quoted(rows.line(0))}"
         self._last_row = rows.cells(len(rows) - 1)
@@ -127,7 +127,7 @@ class _Converter:
             yield replace(part, lost=self._lost)
             self._lost = 0
 
-    def _settle(self, rows: Rows) -> Mask:
+    def _drop_faulty(self, rows: Rows) -> Mask:
         """Account for the rows that are no frames, and return a mask of the others."""
         good = ~rows.marked(NO_FRAME)
         for row in sorted(rows.faults):

@@ -51,8 +51,8 @@ def _fits(header: Header) -> bool:
 def _columns(table: Table) -> str:
     """Numbers that are not decimal say so themselves. Only ASCII cannot be read: it shows the byte 0x33 as 3."""
     header = table.header
-    telling = header.column("control", "decodedprotocolresult", "data") or 0
-    if any(_AS_ASCII.fullmatch(row[telling]) for row in table.sample if len(row) > telling):
+    data_column = header.column("control", "decodedprotocolresult", "data") or 0
+    if any(_AS_ASCII.fullmatch(row[data_column]) for row in table.sample if len(row) > data_column):
         raise UnreadableLogError("its numbers are shown as ASCII. Export it again with the radix set to hexadecimal.")
     if header.has("control"):
         return "dlc=control"

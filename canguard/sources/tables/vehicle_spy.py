@@ -50,7 +50,7 @@ def _remote_or_fd(cell: str) -> int:
     return FD * int(bits[1]) if (bits := _FD_BITS.fullmatch(bare(cell))) else marks.flag(REMOTE)(cell)
 
 
-class _Mender:
+class _RowRepair:
     """Marks and rewrites the rows that are not plain CAN frames, so that the layout fits them too."""
 
     def __init__(self, table: Table) -> None:
@@ -73,18 +73,18 @@ class _Mender:
         self._refuse_cut_rows(rows)
         failed = rows.where(self._error, lambda cell: bare(cell).upper() in ("T", "TRUE")) & ~rows.marked(NO_FRAME)
         rows.mark(NO_FRAME * rows.where(self._id, _ERROR_COUNTERS.fullmatch))
-        mended = {}
+        repaired = {}
         for row in np.flatnonzero(failed).tolist():
-            mended[row] = rows.cells(row)[: self._id]
+            repaired[row] = rows.cells(row)[: self._id]
             is_bus_off = _BUS_OFF.search(rows.line(row))
             rows.marks[row] = marks.FAILED | (marks.OFF_BUS if is_bus_off else rows.marks[row])
         # A spreadsheet leaves the description "HS CAN $18E00000" alone.
         unusual = rows.where(self._description, _DESCRIBED_ID.search) & rows.where(self._id, _MAYBE_A_NUMBER.fullmatch)
         if self._remote is not None:
             unusual |= rows.where(self._remote, _FD_BITS.fullmatch)
-        mended |= {row: self._mended(rows, row) for row in np.flatnonzero(unusual & ~failed).tolist()}
+        repaired |= {row: self._repaired(rows, row) for row in np.flatnonzero(unusual & ~failed).tolist()}
         np.minimum(rows.grid.widths, self._bytes.stop, out=rows.grid.widths)
-        rows.rewrite(mended)
+        rows.rewrite(repaired)
 
     def _is_other_bus(self, cell: str) -> bool:
         network = bare(cell)
@@ -98,7 +98,7 @@ class _Mender:
             rows.unfinished = False  # settled
         rows.refuse(cut, lambda row: f"not a whole row: {quoted(rows.line(row))}")
 
-    def _mended(self, rows: Rows, row: int) -> list[str]:
+    def _repaired(self, rows: Rows, row: int) -> list[str]:
         cells = rows.cells(row)
         cells += [""] * (self._bytes.stop - len(cells))
         if _MAYBE_A_NUMBER.fullmatch(cells[self._id]) and (described := _DESCRIBED_ID.search(cells[self._description])):
@@ -119,5 +119,5 @@ VEHICLE_SPY = Dialect(
     stated=_columns,
     markers={"er": marks.flag(marks.FAILED), **dict.fromkeys(_REMOTE_NAMES, _remote_or_fd)},
     only_start=_start_us,
-    mender=_Mender,
+    repairer=_RowRepair,
 )

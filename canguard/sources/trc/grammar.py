@@ -100,36 +100,26 @@ def _record(text: Bytes, at: int, frame: Record, trace: Record) -> int:
     kind, stated, is_code = _DATA, 0, False
     frame.channel_key, frame.can_id, frame.flags = 1, _NO_ID, 0
     for index in range(trace.column_count):
-        column, end = trace.columns[index], at
+        column = trace.columns[index]
         if byte(text, at) == LINE_FEED:
             return BAD
-        if column == _OFFSET:
-            stamp_ns, end = fixed_point(text, at, np.int64(6))  # type: ignore[arg-type]
-            set_time(frame, stamp_ns)
-        elif column == _TYPE:
+        if column == _TYPE:
             kind = int(_KINDS[byte(text, at) & UPPER_CASE, byte(text, at + 1) & UPPER_CASE])
             end = word_end(text, at)
             if kind == _UNKNOWN or kind >= _XL:
                 trace.xl_frames += kind == _XL
                 return BAD if kind == _UNKNOWN else REMARK
-        elif column == _BUS:
-            frame.channel_key, end = decimal(text, at)
-            end = end if end - at <= 3 else BAD
-        elif kind >= _ERROR:
+        elif kind >= _ERROR and column != _OFFSET and column != _BUS:
             end = word_end(text, at)
             if column != _DIRECTION and end == at + 2:  # version 2.0 leaves these columns blank
                 continue
             if column == _IDENTIFIER and end > at + 2:
                 frame.can_id = hexadecimal(text, at)[0]
-        elif column == _IDENTIFIER:
-            frame.can_id, end = hexadecimal(text, at)
-            frame.flags = width_flag(frame.can_id, end - at)
-            end = end if end - at <= 8 else BAD
         elif column in (_LENGTH, _LENGTH_CODE):
             (stated, end), is_code = decimal(text, at), column == _LENGTH_CODE
             end = end if end - at <= 4 else BAD
-        elif column != _NUMBER or hex_digit(text, at) <= 9:
-            end = word_end(text, at)
+        else:
+            end = _frame_column(text, at, frame, column)
         if end <= at or byte(text, end) > SPACE:
             return BAD
         at = after_blanks(text, end)
@@ -137,6 +127,23 @@ def _record(text: Bytes, at: int, frame: Record, trace: Record) -> int:
         stated = FD_LENGTHS[stated]
     # Without the casts, Numba would also compile `_data` for the literals above.
     return _data(text, at, frame, trace, np.int64(kind), np.int64(stated))  # type: ignore[arg-type]
+
+
+@inlined
+def _frame_column(text: Bytes, at: int, frame: Record, column: int) -> int:
+    """Read the time offset, the bus or the identifier into the frame, or pass over a column. Return its end."""
+    if column == _OFFSET:
+        stamp_ns, end = fixed_point(text, at, np.int64(6))  # type: ignore[arg-type]
+        set_time(frame, stamp_ns)
+        return end
+    if column == _BUS:
+        frame.channel_key, end = decimal(text, at)
+        return end if end - at <= 3 else BAD
+    if column == _IDENTIFIER:
+        frame.can_id, end = hexadecimal(text, at)
+        frame.flags = width_flag(frame.can_id, end - at)
+        return end if end - at <= 8 else BAD
+    return word_end(text, at) if column != _NUMBER or hex_digit(text, at) <= 9 else BAD
 
 
 @inlined
@@ -185,7 +192,7 @@ def _report(text: Bytes, at: int, frame: Record, is_status: bool) -> int:
         direction = int(frame.can_id == _NO_ID)
         if (frame.data[0] if direction else frame.can_id) == 0:  # only the error counters have changed
             return REMARK
-        unheard = frame.data[direction] == 0 and frame.data[direction + 1] == ACKNOWLEDGE_SLOT
-        frame.can_id = NO_ACKNOWLEDGEMENT if unheard else 0
+        no_ack = frame.data[direction] == 0 and frame.data[direction + 1] == ACKNOWLEDGE_SLOT
+        frame.can_id = NO_ACKNOWLEDGEMENT if no_ack else 0
     frame.flags, frame.length = ERROR, 0
     return line_end(text, at)

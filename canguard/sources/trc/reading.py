@@ -10,7 +10,7 @@ from canguard.sources.cursor import Columns
 from canguard.sources.damage import Damage, UnreadableLogError, printable
 from canguard.sources.fields import Bytes
 from canguard.sources.header_dates import YEARS, header_date
-from canguard.sources.line_parser import LINE_START, Heeded, LineParser, opening
+from canguard.sources.line_parser import LINE_START, LineOutcome, LineParser, opening
 from canguard.sources.lines import line_blocks
 from canguard.sources.trc import grammar
 
@@ -80,7 +80,7 @@ class _Parser(LineParser):
     def parse_lines(self, text: Bytes, columns: Columns) -> int:
         return grammar.parse_lines(text, self.cursors, self._traces, columns)
 
-    def heed(self, line: bytes) -> Heeded:
+    def interpret(self, line: bytes) -> LineOutcome:
         if keyword := _KEYWORD.match(line):
             self._set(keyword[1].upper(), keyword[2].strip())
         elif comment := _START_COMMENT.match(line):
@@ -89,7 +89,7 @@ class _Parser(LineParser):
             self._has_exact_start = False
         elif not line.lstrip().startswith(b";"):
             return self._guess_columns(line)
-        return Heeded.TAKEN
+        return LineOutcome.TAKEN
 
     def _set(self, keyword: bytes, value: bytes) -> None:
         if keyword == b"FILEVERSION":  # another trace may have been joined on
@@ -101,13 +101,13 @@ class _Parser(LineParser):
         else:
             self._set_columns(_listed_columns(value))
 
-    def _guess_columns(self, line: bytes) -> Heeded:
+    def _guess_columns(self, line: bytes) -> LineOutcome:
         """Go by the shape of a record, which is also there when the version line is missing or wrong."""
         for columns, record in _RECORDS.items():
             if record.match(line):
                 self._set_columns(columns)
-                return Heeded.READ_AGAIN
-        return Heeded.UNREADABLE
+                return LineOutcome.READ_AGAIN
+        return LineOutcome.UNREADABLE
 
     def _set_columns(self, columns: bytes) -> None:
         self.trace.columns[: len(columns)] = list(columns)

@@ -12,7 +12,7 @@ from canguard.detectors.base import Check, Setup
 from canguard.detectors.hits import Hit
 from canguard.detectors.protocol.transport import tally as codes
 from canguard.detectors.protocol.transport.sessions import follow
-from canguard.detectors.protocol.transport.state import BUS, LANE, SESSION, TransportSettings
+from canguard.detectors.protocol.transport.state import BUS, SESSION, TABLE_SIZE, TransportSettings
 from canguard.j1939 import transport
 from canguard.j1939.addresses import describe_address
 from canguard.j1939.identifier import ADDRESSES, GLOBAL_ADDRESS
@@ -39,15 +39,16 @@ class TransportCheck(Check):
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
         self._bus, self._tallies = records(1, BUS), records(codes.CODES * ADDRESSES, codes.TALLY)
-        self._sessions = records(transport.FD * LANE, SESSION)  # the lanes of FD transport are added as they are used
+        # The tables of FD transport are added as they are used.
+        self._sessions = records(transport.FD * TABLE_SIZE, SESSION)
 
     def run(self, frames: Records, hits: Records) -> None:
         while len(frames := frames[follow(frames, hits, self.settings, self._bus, self._sessions, self._tallies) :]):
-            self._add_lanes()
+            self._add_tables()
 
-    def _add_lanes(self) -> None:
+    def _add_tables(self) -> None:
         """Only the sessions in use are copied, since pages that are never written take no memory."""
-        old, self._sessions = self._sessions, records(int(self._bus["lanes"][0]) * LANE, SESSION)
+        old, self._sessions = self._sessions, records(int(self._bus["tables"][0]) * TABLE_SIZE, SESSION)
         used = np.flatnonzero(old.view(np.int64).reshape(len(old), -1).any(axis=1))
         self._sessions[used] = old[used]
 
@@ -56,7 +57,7 @@ class TransportCheck(Check):
         other = "every controller" if hit.destination == GLOBAL_ADDRESS else describe_address(hit.destination)
         protocol, expected = transport.protocol_of(hit.pgn), round(hit.expected)
         match hit.code:
-            case codes.OVERASK | codes.OVERREAD:
+            case codes.EXCESS_CTS | codes.OVERREAD:
                 first = transport.packet_number(hit.payload, protocol)
                 last = first + transport.cleared_packets(hit.payload, protocol) - 1
                 message = f"{sender} asked {other} for packets {first} to {last} of a message that has {expected}"
@@ -76,7 +77,7 @@ class TransportCheck(Check):
                 how = "telling it to wait" if hit.code == codes.HOLDS else "asking for the same packets"
                 message = f"{sender} tied up a transfer from {other} by {how} again and again"
                 return hit.finding(HELD, message, stalled_s=round(hit.expected, 1))
-            case codes.CROWD:
+            case codes.EXHAUSTION:
                 return hit.finding(EXHAUSTION, f"Many addresses at once opened transfers to {other}")
             case codes.RESTARTS:
                 return hit.finding(EXHAUSTION, f"{sender} kept opening transfers to {other} without finishing them")

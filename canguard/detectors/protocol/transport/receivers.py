@@ -15,23 +15,23 @@ from canguard.detectors.protocol.transport.state import (
     carried_pgn,
     confirm,
     count_kill,
-    excuse,
     is_live,
+    postpone_receipt,
 )
-from canguard.detectors.protocol.transport.tally import blame, tally_of
+from canguard.detectors.protocol.transport.tally import flag, tally_of
 from canguard.j1939 import transport
-from canguard.j1939.timing import is_visitor
+from canguard.j1939.timing import is_tool_address
 
 NO_PACKET = 0xFFFFFF
 
 
 @step
-def judge_clearance(settings: TransportSettings, bus: Record, tallies: Records, session: Record, frame: Record) -> None:
+def judge_cts(settings: TransportSettings, bus: Record, tallies: Records, session: Record, frame: Record) -> None:
     same_group = session.pgn == carried_pgn(frame)
     if not is_live(bus, session, frame):
         if session.aborted and same_group and frame.time - session.last < transport.RESPONSE_TIME:
-            session.worked = True  # the receiver knows nothing of the abort, so that was not a refusal
-            if not session.last_asked:
+            session.pair.has_completed = True  # the receiver knows nothing of the abort, so that was not a refusal
+            if not session.cts.last:
                 count_kill(settings, bus, tallies, session, frame)
             return
         begin(bus, session, frame)
@@ -44,74 +44,76 @@ def judge_clearance(settings: TransportSettings, bus: Record, tallies: Records, 
         _hold(settings, bus, tallies, session, frame)
         return
     if session.packets and (not first or first + count - 1 > session.packets):
-        _overreach(bus, tallies, session, frame, first, same_group)
-    if first > session.highest_asked:
-        session.highest_asked, session.advanced, session.repeats, session.holds = first, frame.time, 0, 0
-    elif first <= session.first_asked:
+        _judge_excess_cts(bus, tallies, session, frame, first, same_group)
+    if first > session.cts.highest:
+        session.cts.highest, session.timing.advanced, session.cts.repeats, session.cts.holds = first, frame.time, 0, 0
+    elif first <= session.cts.first:
         _repeat(settings, bus, tallies, session, frame)
-    session.first_asked, session.last_asked, session.previous = first, first + count - 1, first - 1
+    session.cts.first, session.cts.last, session.dt.previous = first, first + count - 1, first - 1
 
 
 @step
 def _is_window_sent(session: Record) -> bool:
-    """Where the announcement was not heard, the message is taken to end with the last packet that was."""
-    return bool(session.previous >= min(session.last_asked, session.packets or session.furthest))
+    """Where the announcement was missed, the message is taken to end with the last packet seen."""
+    return bool(session.dt.previous >= min(session.cts.last, session.packets or session.dt.furthest))
 
 
 @step
-def _overreach(bus: Record, tallies: Records, session: Record, frame: Record, first: int, same_group: bool) -> None:
+def _judge_excess_cts(
+    bus: Record, tallies: Records, session: Record, frame: Record, first: int, same_group: bool
+) -> None:
     """Judge a CTS that asks for packets which the message does not have."""
     packets = float(session.packets)
-    begins_anew = first <= session.highest_asked and session.fault != codes.LEAK
-    session.fault, session.culprit = codes.LEAK, frame.key
+    begins_anew = first <= session.cts.highest and session.fault != codes.LEAK
+    session.fault, session.offender = codes.LEAK, frame.key
     if not same_group or begins_anew or not _is_window_sent(session):
         session.packets = 0  # this may be another message, whose announcement was missed
-    elif first > max(session.packets, session.furthest + 1):
-        blame(bus.ledger, tallies, codes.OVERREAD, frame.key, frame, packets, True)
+    elif first > max(session.packets, session.dt.furthest + 1):
+        flag(bus.pending, tallies, codes.OVERREAD, frame.key, frame, packets, True)
         return
     # Careless receivers ask for a fixed number of packets. Unlike an attacker, they then acknowledge the message.
-    tally = tally_of(tallies, codes.OVERASK, frame.key)
-    if not tally.untold and not (bus.generous[frame.source] and 0 < first <= packets):
+    tally = tally_of(tallies, codes.EXCESS_CTS, frame.key)
+    if not tally.unreported and not (bus.asks_too_many[frame.source] and 0 < first <= packets):
         tally.due, tally.tentative = frame.time + PROMPT, frame.loss_percent >= HEAVY_LOSS_PERCENT
-        blame(bus.ledger, tallies, codes.OVERASK, frame.key, frame, packets, True)
+        flag(bus.pending, tallies, codes.EXCESS_CTS, frame.key, frame, packets, True)
 
 
 @step
 def _hold(settings: TransportSettings, bus: Record, tallies: Records, session: Record, frame: Record) -> None:
-    if not session.holds and not session.repeats:
-        session.advanced = frame.time
-    session.holds += 1
-    excuse(tallies, session, frame)
-    in_workshop = is_visitor(frame.destination) and not frame.speed > MOVING_KMH
-    waited_s = (frame.time - session.advanced) / SECOND
+    if not session.cts.holds and not session.cts.repeats:
+        session.timing.advanced = frame.time
+    session.cts.holds += 1
+    postpone_receipt(tallies, session, frame)
+    in_workshop = is_tool_address(frame.destination) and not frame.speed > MOVING_KMH
+    waited_s = (frame.time - session.timing.advanced) / SECOND
     too_long = waited_s >= (settings.tool_holds_s if in_workshop else settings.holds_s)
-    if too_long and session.holds >= FEWEST_HOLDS and (session.packets or session.furthest):
-        blame(bus.ledger, tallies, codes.HOLDS, frame.key, frame, waited_s, True)
+    if too_long and session.cts.holds >= FEWEST_HOLDS and (session.packets or session.dt.furthest):
+        flag(bus.pending, tallies, codes.HOLDS, frame.key, frame, waited_s, True)
 
 
 @step
 def _repeat(settings: TransportSettings, bus: Record, tallies: Records, session: Record, frame: Record) -> None:
-    if session.holds and not session.repeats:  # waiting is judged apart from asking again
-        session.advanced = frame.time
-    session.repeats += 1
-    needless = session.furthest and _is_window_sent(session)
-    waited_s = (frame.time - session.advanced) / SECOND
-    too_often = session.repeats >= settings.repeats + (0 if needless else UNANSWERED_REPEATS)
-    if too_often and waited_s >= settings.repeats_s and (session.packets or session.furthest):
-        blame(bus.ledger, tallies, codes.REPEATS, frame.key, frame, waited_s, True)
+    if session.cts.holds and not session.cts.repeats:  # waiting is judged apart from asking again
+        session.timing.advanced = frame.time
+    session.cts.repeats += 1
+    needless = session.dt.furthest and _is_window_sent(session)
+    waited_s = (frame.time - session.timing.advanced) / SECOND
+    too_often = session.cts.repeats >= settings.repeats + (0 if needless else UNANSWERED_REPEATS)
+    if too_often and waited_s >= settings.repeats_s and (session.packets or session.dt.furthest):
+        flag(bus.pending, tallies, codes.REPEATS, frame.key, frame, waited_s, True)
 
 
 @step
 def take_receipt(bus: Record, tallies: Records, session: Record, frame: Record) -> None:
-    overask = tally_of(tallies, codes.OVERASK, frame.key)
-    if overask.untold and session.fault == codes.LEAK and session.furthest:
+    excess_cts = tally_of(tallies, codes.EXCESS_CTS, frame.key)
+    if excess_cts.unreported and session.fault == codes.LEAK and session.dt.furthest:
         if session.packets:
-            bus.generous[frame.source], overask.tentative = True, True
-            bus.ledger.next_due = overask.due = frame.time
+            bus.asks_too_many[frame.source], excess_cts.tentative = True, True
+            bus.pending.next_due = excess_cts.due = frame.time
         else:
-            overask.untold = 0
+            excess_cts.unreported = 0
     if not (session.is_open and session.packets):
         # The receiver is content with a transfer that could not be followed, so the logger is missing frames.
-        bus.ledger.strikes[codes.OVERRUN] = 0
-    session.is_open, session.worked, session.aborted = False, True, False
-    session.weight = session.kills = session.control = session.fault = 0
+        bus.pending.suspects[codes.OVERRUN] = 0
+    session.is_open, session.pair.has_completed, session.aborted = False, True, False
+    session.weight = session.pair.kills = session.control = session.fault = 0

@@ -1,38 +1,38 @@
-"""Follows every transport session on a bus, and blames the frames that abuse one.
+"""Follows every transport session on a bus, and flags the frames that abuse one.
 
-Each pair of addresses has its own records, so no number of sessions can fill the table or push another out. Where a
-frame that the logger missed could explain what is seen, the session is given up and the blame is tentative.
+Each pair of addresses has its own records, so no number of sessions can fill a table or push another out. Where a
+frame that the logger missed could explain what is seen, the session is given up and the hit is tentative.
 """
 
 from __future__ import annotations
 
-from canguard.bus.record import BREAK, END, NO_PGN, NO_SLOT, SENDER_REPORTS, SETTLED, bits
+from canguard.bus.record import BREAK, END, NO_PGN, NO_SLOT, SENDER_REPORTS, WARMED_UP, bits
 from canguard.core.compiled import Record, Records, kernel, step
 from canguard.core.frames import EXTENDED, MALFORMED, RESERVED_SERVICE
 from canguard.detectors.protocol.transport import tally as codes
-from canguard.detectors.protocol.transport.receivers import judge_clearance, take_receipt
+from canguard.detectors.protocol.transport.receivers import judge_cts, take_receipt
 from canguard.detectors.protocol.transport.state import (
     ABANDONED,
-    CROWD_WINDOW,
-    LANE,
+    EXHAUSTION_WINDOW,
     LIFETIME,
     ORDINARY,
     PROMPT,
     REFUSED,
     REQUEST_BUCKETS,
     REQUEST_LIFETIME,
-    STRANGERS_BROADCAST,
+    TABLE_SIZE,
+    UNKNOWN_SENDERS_BROADCAST,
     UNREQUESTED_CONNECTION,
     TransportSettings,
     begin,
     carried_pgn,
     confirm,
     count_kill,
-    excuse,
     is_echo,
     is_live,
+    postpone_receipt,
 )
-from canguard.detectors.protocol.transport.tally import blame, strike, tally_of, tell
+from canguard.detectors.protocol.transport.tally import count_suspect, flag, report_due, tally_of
 from canguard.j1939 import pgns, transport
 from canguard.j1939.identifier import ADDRESSES, GLOBAL_ADDRESS, destination_of, pgn_of, source_of
 
@@ -43,39 +43,38 @@ FIRST_BROADCAST_PGN = 0xF000
 def follow(
     frames: Records, hits: Records, settings: TransportSettings, state: Records, sessions: Records, tallies: Records
 ) -> int:
-    """Return how many frames were taken: not all, if the next needs more lanes than `sessions` has."""
+    """Return how many frames were taken: not all, if the next needs more tables than `sessions` has."""
     bus = state[0]
     for index in range(len(frames)):
         frame = frames[index]
         if frame.flags & EXTENDED and frame.length >= 12 and pgn_of(frame.key) == pgns.FD_TRANSPORT_CONTROL:
-            bus.lanes = max(bus.lanes, transport.FD + transport.session_number(frame.payload, transport.FD) + 1)
-            if bus.lanes * LANE > len(sessions):
+            bus.tables = max(bus.tables, transport.FD + transport.session_number(frame.payload, transport.FD) + 1)
+            if bus.tables * TABLE_SIZE > len(sessions):
                 return index
         if frame.marks & BREAK:
             bus.era += 1
             for address in range(ADDRESSES):
-                tally_of(tallies, codes.OVERASK, address).untold = 0
-        if frame.time >= bus.ledger.next_due or frame.marks & END:
-            tell(bus.ledger, tallies, hits, frame)
+                tally_of(tallies, codes.EXCESS_CTS, address).unreported = 0
+        if frame.time >= bus.pending.next_due or frame.marks & END:
+            report_due(bus.pending, tallies, hits, frame)
         if frame.flags & MALFORMED:
-            blame(
-                bus.ledger, tallies, codes.MALFORMED, frame.key, frame, 0.0, strike(bus.ledger, codes.MALFORMED, frame)
-            )
+            certain = count_suspect(bus.pending, codes.MALFORMED, frame)
+            flag(bus.pending, tallies, codes.MALFORMED, frame.key, frame, 0.0, certain)
         elif frame.flags & RESERVED_SERVICE:
-            blame(bus.ledger, tallies, codes.RESERVED_SERVICE, frame.key, frame, 0.0, False)
+            flag(bus.pending, tallies, codes.RESERVED_SERVICE, frame.key, frame, 0.0, False)
         elif frame.pgn != NO_PGN:
             if frame.pgn == pgns.REQUEST or transport.is_packet(frame.pgn) or transport.is_control(frame.pgn):
                 _take(settings, bus, sessions, tallies, frame)
         elif frame.slot != NO_SLOT and frame.flags & EXTENDED:
             _take(settings, bus, sessions, tallies, _as_j1939(bus.early, frame))
-        if frame.time >= bus.ledger.next_due:
-            tell(bus.ledger, tallies, hits, frame)
+        if frame.time >= bus.pending.next_due:
+            report_due(bus.pending, tallies, hits, frame)
     return len(frames)
 
 
 @step
 def _as_j1939(copy: Record, frame: Record) -> Record:
-    """A session can open before the bus has shown itself to be J1939. It is followed, but nothing is told till then."""
+    """A session can open before the bus has shown itself to be J1939. It is followed, but nothing is reported yet."""
     copy.time, copy.key, copy.length = frame.time, frame.key, frame.length
     copy.payload, copy.tail = frame.payload, frame.tail
     copy.pgn, copy.source, copy.destination = pgn_of(frame.key), source_of(frame.key), destination_of(frame.key)
@@ -90,11 +89,11 @@ def _take(settings: TransportSettings, bus: Record, sessions: Records, tallies: 
     if frame.pgn == pgns.REQUEST and frame.length >= 3:
         bucket = bits(frame.payload, 0, 24) % REQUEST_BUCKETS
         bus.requested_until[bucket], bus.requested_by[bucket] = frame.time + REQUEST_LIFETIME, frame.source
-        for index in range(_index(frame, True), len(sessions), LANE):
+        for index in range(_index(frame, True), len(sessions), TABLE_SIZE):
             _ask_again(bus, tallies, sessions[index], frame)
     elif transport.is_packet(frame.pgn) and frame.length >= transport.header_bytes(protocol):
         session = sessions[_index(frame, False)]
-        if not (frame.marks & SENDER_REPORTS or session.worked or is_live(bus, session, frame)):
+        if not (frame.marks & SENDER_REPORTS or session.pair.has_completed or is_live(bus, session, frame)):
             _join_under_way(settings, bus, sessions, tallies, frame)
         _packet(bus, tallies, session, frame)
     elif transport.is_control(frame.pgn) and frame.length >= transport.control_bytes(protocol):
@@ -104,14 +103,14 @@ def _take(settings: TransportSettings, bus: Record, sessions: Records, tallies: 
 @step
 def _ask_again(bus: Record, tallies: Records, session: Record, frame: Record) -> None:
     """An overread can hang its victim, which shows when the same group is requested and never comes."""
-    overread = session.fault == codes.LEAK and session.packets and not bus.generous[frame.source]
+    overread = session.fault == codes.LEAK and session.packets and not bus.asks_too_many[frame.source]
     if overread and session.era == bus.era and session.pgn == bits(frame.payload, 0, 24):
-        if not session.asked_again:
-            session.asked_again = frame.time
-        elif frame.time - session.asked_again > PROMPT:
+        if not session.timing.asked_again:
+            session.timing.asked_again = frame.time
+        elif frame.time - session.timing.asked_again > PROMPT:
             victim = frame.key >> 16 << 16 | int(frame.source) << 8 | frame.destination
-            tally = blame(bus.ledger, tallies, codes.STUCK, victim, frame, float(session.pgn), True)
-            tally.first, session.asked_again = min(tally.first, session.asked_again), frame.time
+            tally = flag(bus.pending, tallies, codes.STUCK, victim, frame, float(session.pgn), True)
+            tally.first, session.timing.asked_again = min(tally.first, session.timing.asked_again), frame.time
 
 
 @step
@@ -119,8 +118,8 @@ def _index(frame: Record, is_reply: bool) -> int:
     """A receiver's sessions lie side by side."""
     sender, receiver = (frame.destination, frame.source) if is_reply else (frame.source, frame.destination)
     protocol = transport.protocol_of(frame.pgn)
-    lane = protocol + transport.session_number(frame.payload, protocol)
-    return int(lane * LANE + int(receiver) * ADDRESSES + int(sender))
+    table = protocol + transport.session_number(frame.payload, protocol)
+    return int(table * TABLE_SIZE + int(receiver) * ADDRESSES + int(sender))
 
 
 @step
@@ -129,65 +128,82 @@ def _control(settings: TransportSettings, bus: Record, sessions: Records, tallie
     kind = transport.kind_of(frame.payload, protocol)
     sent, received = sessions[_index(frame, False)], sessions[_index(frame, True)]
     if transport.is_announcement(kind):
-        sent.spoke = True
-        for index in range(_index(frame, False) % LANE, len(sessions), LANE):
+        sent.pair.has_traffic = True
+        for index in range(_index(frame, False) % TABLE_SIZE, len(sessions), TABLE_SIZE):
             other = sessions[index]
-            if other.asked_again and other.pgn == carried_pgn(frame):  # the answer may come in any lane
-                other.asked_again = 0
+            if other.timing.asked_again and other.pgn == carried_pgn(frame):  # the answer may come in any table
+                other.timing.asked_again = 0
         if not is_echo(sent, frame):
             _announce(settings, bus, tallies, sent, frame)
-            _count_crowd(settings, bus, sessions, tallies, frame)
+            _check_exhaustion(settings, bus, sessions, tallies, frame)
     elif kind == transport.CLEAR_TO_SEND and frame.source != GLOBAL_ADDRESS:
-        received.spoke = True
+        received.pair.has_traffic = True
         if not is_echo(received, frame):
-            judge_clearance(settings, bus, tallies, received, frame)
+            judge_cts(settings, bus, tallies, received, frame)
     elif kind == transport.END_OF_MESSAGE:
         take_receipt(bus, tallies, received, frame)
     elif kind == transport.ABORT:
         _abort(settings, bus, tallies, sent, received, frame)
     elif kind == transport.PACKET_OFFSET:
-        sent.offset = transport.packet_number(frame.payload, protocol)
+        sent.dt.offset = transport.packet_number(frame.payload, protocol)
 
 
 @step
 def _announce(settings: TransportSettings, bus: Record, tallies: Records, session: Record, frame: Record) -> None:
-    protocol, to_all = transport.protocol_of(frame.pgn), frame.destination == GLOBAL_ADDRESS
-    bucket = carried_pgn(frame) % REQUEST_BUCKETS
+    """Open a session at an RTS or a BAM."""
+    to_all, bucket = frame.destination == GLOBAL_ADDRESS, carried_pgn(frame) % REQUEST_BUCKETS
     requested = frame.time < bus.requested_until[bucket]
     is_answer = requested and (bus.requested_by[bucket] == frame.destination or to_all)
-    if requested or not _was_abandoned(bus, session, frame):
-        session.restarts = 0
-    else:
-        session.restarts += REFUSED if session.aborted else ABANDONED
-    if session.restarts >= ABANDONED * settings.restarts:
-        blame(bus.ledger, tallies, codes.RESTARTS, frame.key, frame, 0.0, True)
-
+    _count_restart(settings, bus, tallies, session, frame, requested)
     begin(bus, session, frame)
-    session.last, session.control, session.culprit, session.weight = frame.time, frame.payload, frame.key, ORDINARY
+    session.last, session.control, session.offender, session.weight = frame.time, frame.payload, frame.key, ORDINARY
     if not requested and not (to_all and frame.marks & SENDER_REPORTS):
-        session.weight = STRANGERS_BROADCAST if to_all else UNREQUESTED_CONNECTION
-    size, packets = (
-        transport.announced_bytes(frame.payload, protocol),
-        transport.announced_packets(frame.payload, protocol),
-    )
-    smallest = transport.LARGEST_MESSAGE + 1 if protocol == transport.EXTENDED and not is_answer else 1
-    largest, needed = transport.largest_message(protocol, to_all), transport.packets_for(size, protocol)
-    # Careless stacks send short messages this way too, and round the number of packets wrongly.
-    if smallest <= size <= largest and packets and abs(packets - needed) <= 1:
-        session.packets = max(packets, needed)
+        session.weight = UNKNOWN_SENDERS_BROADCAST if to_all else UNREQUESTED_CONNECTION
+    session.packets = _valid_packets(frame, is_answer)
+    _check_announcement(bus, tallies, session, frame, is_answer)
+
+
+@step
+def _count_restart(
+    settings: TransportSettings, bus: Record, tallies: Records, session: Record, frame: Record, requested: bool
+) -> None:
+    if requested or not _was_abandoned(bus, session, frame):
+        session.pair.restarts = 0
     else:
+        session.pair.restarts += REFUSED if session.aborted else ABANDONED
+    if session.pair.restarts >= ABANDONED * settings.restarts:
+        flag(bus.pending, tallies, codes.RESTARTS, frame.key, frame, 0.0, True)
+
+
+@step
+def _valid_packets(frame: Record, is_answer: bool) -> int:
+    """The packets of the announced message, or 0 if its size is out of range or does not match their number."""
+    protocol = transport.protocol_of(frame.pgn)
+    size = transport.announced_bytes(frame.payload, protocol)
+    packets, needed = transport.announced_packets(frame.payload, protocol), transport.packets_for(size, protocol)
+    # Careless stacks send short messages this way too, and round the number of packets wrongly.
+    smallest = transport.LARGEST_MESSAGE + 1 if protocol == transport.EXTENDED and not is_answer else 1
+    largest = transport.largest_message(protocol, frame.destination == GLOBAL_ADDRESS)
+    return max(packets, needed) if smallest <= size <= largest and packets and abs(packets - needed) <= 1 else 0
+
+
+@step
+def _check_announcement(bus: Record, tallies: Records, session: Record, frame: Record, is_answer: bool) -> None:
+    """Flag an invalid size, or a BAM that is sent to one address."""
+    protocol, to_all = transport.protocol_of(frame.pgn), frame.destination == GLOBAL_ADDRESS
+    if not session.packets:
         session.fault = codes.SIZE
-    if not session.fault and not to_all and transport.kind_of(frame.payload, protocol) == transport.BROADCAST_ANNOUNCE:
+    elif not to_all and transport.kind_of(frame.payload, protocol) == transport.BROADCAST_ANNOUNCE:
         # A careless stack answers whoever asked, and names the receiver of a group that has to have one.
         if is_answer or frame.loss_percent or carried_pgn(frame) < FIRST_BROADCAST_PGN:
-            blame(bus.ledger, tallies, codes.MISDIRECTED, frame.key, frame, 0.0, False)
+            flag(bus.pending, tallies, codes.MISDIRECTED, frame.key, frame, 0.0, False)
         else:
             session.fault = codes.MISDIRECTED
     if session.fault:
         # One frame can crash a receiver. But a real controller with nothing to say may announce just that.
-        empty = not size and frame.marks & SENDER_REPORTS != 0
-        firm = strike(bus.ledger, int(session.fault), frame) or (session.fault == codes.SIZE and not empty)
-        blame(bus.ledger, tallies, int(session.fault), frame.key, frame, 0.0, firm)
+        empty = not transport.announced_bytes(frame.payload, protocol) and frame.marks & SENDER_REPORTS != 0
+        certain = count_suspect(bus.pending, int(session.fault), frame) or (session.fault == codes.SIZE and not empty)
+        flag(bus.pending, tallies, int(session.fault), frame.key, frame, 0.0, certain)
 
 
 @step
@@ -195,114 +211,117 @@ def _was_abandoned(bus: Record, session: Record, frame: Record) -> bool:
     """Whether the sender announces anew without having finished, or waited for, its last transfer."""
     if not (session.weight and session.packets) or session.era != bus.era:
         return False
-    age = frame.time - session.opened
-    if session.furthest:
-        return bool(age < transport.RESPONSE_TIME and session.furthest <= 1)
-    if session.last_asked:
+    age = frame.time - session.timing.opened
+    if session.dt.furthest:
+        return bool(age < transport.RESPONSE_TIME and session.dt.furthest <= 1)
+    if session.cts.last:
         return bool(age < LIFETIME)
     return bool(age < (transport.PACKET_TIMEOUT if frame.destination == GLOBAL_ADDRESS else transport.RESPONSE_TIME))
 
 
 @step
-def _count_crowd(settings: TransportSettings, bus: Record, sessions: Records, tallies: Records, frame: Record) -> None:
+def _check_exhaustion(
+    settings: TransportSettings, bus: Record, sessions: Records, tallies: Records, frame: Record
+) -> None:
     own = _index(frame, False)
     weight = senders = 0
     protocol = transport.protocol_of(frame.pgn)
-    first = protocol * LANE + own % LANE - int(frame.source)
-    end = len(sessions) if protocol == transport.FD else (protocol + 1) * LANE
+    first = protocol * TABLE_SIZE + own % TABLE_SIZE - int(frame.source)
+    end = len(sessions) if protocol == transport.FD else (protocol + 1) * TABLE_SIZE
     for address in range(ADDRESSES):
         heaviest = 0  # a sender counts once, however many sessions it has
-        for index in range(first + address, end, LANE):
+        for index in range(first + address, end, TABLE_SIZE):
             other = sessions[index]
-            if other.weight and other.era == bus.era and frame.time - other.opened < CROWD_WINDOW:
+            if other.weight and other.era == bus.era and frame.time - other.timing.opened < EXHAUSTION_WINDOW:
                 heaviest = max(heaviest, other.weight)
         weight, senders = weight + heaviest, senders + (heaviest > 0)
     # A real controller that goes about its business during the attack is no part of it.
-    bystander = sessions[own].weight == ORDINARY and frame.marks & SENDER_REPORTS
-    if weight >= UNREQUESTED_CONNECTION * settings.senders and not bystander:
-        sessions[own].fault = codes.CROWD
-        blame(bus.ledger, tallies, codes.CROWD, frame.key, frame, float(senders), True)
+    is_uninvolved = sessions[own].weight == ORDINARY and frame.marks & SENDER_REPORTS
+    if weight >= UNREQUESTED_CONNECTION * settings.senders and not is_uninvolved:
+        sessions[own].fault = codes.EXHAUSTION
+        flag(bus.pending, tallies, codes.EXHAUSTION, frame.key, frame, float(senders), True)
 
 
 @step
 def _join_under_way(
     settings: TransportSettings, bus: Record, sessions: Records, tallies: Records, frame: Record
 ) -> None:
-    """Packets whose announcement was not heard show a transfer too, and so a crowd that gathered before the log."""
+    """Packets whose announcement was missed show a transfer too, and so an exhaustion that began before the log."""
     session = sessions[_index(frame, False)]
-    if session.fault != codes.CROWD or frame.time - session.last > LIFETIME:
+    if session.fault != codes.EXHAUSTION or frame.time - session.last > LIFETIME:
         begin(bus, session, frame)
-        session.is_open, session.last, session.culprit = False, frame.time, frame.key
-        session.weight = ORDINARY if frame.destination == GLOBAL_ADDRESS else STRANGERS_BROADCAST
-        _count_crowd(settings, bus, sessions, tallies, frame)
+        session.is_open, session.last, session.offender = False, frame.time, frame.key
+        session.weight = ORDINARY if frame.destination == GLOBAL_ADDRESS else UNKNOWN_SENDERS_BROADCAST
+        _check_exhaustion(settings, bus, sessions, tallies, frame)
 
 
 @step
 def _packet(bus: Record, tallies: Records, session: Record, frame: Record) -> None:
-    session.spoke, session.asked_again = True, 0
-    if session.fault == codes.CROWD and frame.time - session.last <= LIFETIME:
+    session.pair.has_traffic, session.timing.asked_again = True, 0
+    if session.fault == codes.EXHAUSTION and frame.time - session.last <= LIFETIME:
         session.last = frame.time
-        blame(bus.ledger, tallies, codes.CROWD, session.culprit, frame, 0.0, True)
+        flag(bus.pending, tallies, codes.EXHAUSTION, session.offender, frame, 0.0, True)
         return
-    number = session.offset + transport.sequence_number(frame.payload, transport.protocol_of(frame.pgn))
-    if not is_live(bus, session, frame) or (number and number == session.previous):
+    number = session.dt.offset + transport.sequence_number(frame.payload, transport.protocol_of(frame.pgn))
+    if not is_live(bus, session, frame) or (number and number == session.dt.previous):
         return
     wait, session.last, session.control = frame.time - session.last, frame.time, 0
-    session.shortest_wait = min(session.shortest_wait, wait // max(number - session.previous, 1))
-    session.longest_wait = max(session.longest_wait, wait)
+    session.timing.shortest_wait = min(session.timing.shortest_wait, wait // max(number - session.dt.previous, 1))
+    session.timing.longest_wait = max(session.timing.longest_wait, wait)
     confirm(bus, tallies, session, frame)
     if session.packets and (number > session.packets or session.fault == codes.OVERRUN):
         _overrun(bus, tallies, session, frame, number)
-    elif number < session.previous and session.fault != codes.LEAK:
+    elif number < session.dt.previous and session.fault != codes.LEAK:
         session.is_open = False  # another transfer, whose announcement was missed
-    elif not session.repeats:
-        excuse(tallies, session, frame)
-    session.previous, session.furthest = number, max(session.furthest, number)
+    elif not session.cts.repeats:
+        postpone_receipt(tallies, session, frame)
+    session.dt.previous, session.dt.furthest = number, max(session.dt.furthest, number)
     if frame.destination == GLOBAL_ADDRESS and number == session.packets:
         session.weight = 0
 
 
 @step
 def _overrun(bus: Record, tallies: Records, session: Record, frame: Record, number: int) -> None:
-    packets, in_step = float(session.packets), number == session.previous + 1
-    may_lose = frame.loss_percent or not frame.marks & SETTLED  # loss takes a moment to measure
+    packets, in_step = float(session.packets), number == session.dt.previous + 1
+    may_lose = frame.loss_percent or not frame.marks & WARMED_UP  # loss takes a moment to measure
     content = frame.payload >> 8 * transport.header_bytes(transport.protocol_of(frame.pgn))
     if number == session.packets + 1 and content in (0, -1):
         return  # a packet of padding, from a stack that counts one too far
     if session.fault == codes.LEAK and in_step:
-        leak = blame(bus.ledger, tallies, codes.LEAK, session.culprit, frame, packets, True)
-        overask = tally_of(tallies, codes.OVERASK, int(session.culprit))
-        if overask.untold:  # the attack began with the CTS
-            leak.first = min(leak.first, overask.first)
-    elif may_lose and session.fault != codes.OVERRUN and session.longest_wait > 2 * session.shortest_wait:
+        leak = flag(bus.pending, tallies, codes.LEAK, session.offender, frame, packets, True)
+        excess_cts = tally_of(tallies, codes.EXCESS_CTS, int(session.offender))
+        if excess_cts.unreported:  # the attack began with the CTS
+            leak.first = min(leak.first, excess_cts.first)
+    elif may_lose and session.fault != codes.OVERRUN and session.timing.longest_wait > 2 * session.timing.shortest_wait:
         session.is_open = False  # the end of one transfer and the start of the next may have been lost in that wait
-        blame(bus.ledger, tallies, codes.OVERRUN, frame.key, frame, packets, False)
+        flag(bus.pending, tallies, codes.OVERRUN, frame.key, frame, packets, False)
     elif in_step or session.fault == codes.OVERRUN:
         session.fault = codes.OVERRUN
-        blame(bus.ledger, tallies, codes.OVERRUN, frame.key, frame, packets, True)
+        flag(bus.pending, tallies, codes.OVERRUN, frame.key, frame, packets, True)
     else:
         session.is_open = False
-        blame(bus.ledger, tallies, codes.OVERRUN, frame.key, frame, packets, strike(bus.ledger, codes.OVERRUN, frame))
+        certain = count_suspect(bus.pending, codes.OVERRUN, frame)
+        flag(bus.pending, tallies, codes.OVERRUN, frame.key, frame, packets, certain)
 
 
 @step
 def _abort(
     settings: TransportSettings, bus: Record, tallies: Records, sent: Record, received: Record, frame: Record
 ) -> None:
-    if sent.spoke or received.spoke:
+    if sent.pair.has_traffic or received.pair.has_traffic:
         bus.stray_aborts[frame.source] = max(bus.stray_aborts[frame.source] - 1, 0)
     else:
         in_a_row = frame.time - bus.stray_abort_at[frame.source] < PROMPT
         bus.stray_aborts[frame.source] = bus.stray_aborts[frame.source] * in_a_row + 1
         bus.stray_abort_at[frame.source] = frame.time
         if bus.stray_aborts[frame.source] >= settings.stray_aborts:
-            blame(bus.ledger, tallies, codes.ABORTS, frame.key, frame, 0.0, True)
-    sent.spoke = received.spoke = False
+            flag(bus.pending, tallies, codes.ABORTS, frame.key, frame, 0.0, True)
+    sent.pair.has_traffic = received.pair.has_traffic = False
     pgn = carried_pgn(frame)
     # Two controllers can have a session in each direction, and only the group says which is meant.
     ends_received = is_live(bus, received, frame) and (received.pgn == pgn or not is_live(bus, sent, frame))
     session = received if ends_received else sent
     if is_live(bus, session, frame):
-        if session.last_asked and session.worked and not session.fault and frame.time - session.last < PROMPT:
+        if session.cts.last and session.pair.has_completed and not session.fault and frame.time - session.last < PROMPT:
             count_kill(settings, bus, tallies, session, frame)
         session.is_open, session.aborted, session.last, session.control = False, True, frame.time, 0

@@ -10,7 +10,7 @@ from canguard.bus.record import FRAME
 from canguard.core.compiled import Record, Records, layout, step
 from canguard.core.frames import MILLISECOND, SECOND
 from canguard.detectors.protocol.transport import tally as codes
-from canguard.detectors.protocol.transport.tally import LEDGER, blame, tally_of
+from canguard.detectors.protocol.transport.tally import PENDING, flag, tally_of
 from canguard.j1939 import transport
 from canguard.j1939.identifier import ADDRESSES
 
@@ -34,63 +34,72 @@ class TransportSettings(NamedTuple):
     """Aborts in a row from one address that answer nothing, each within half a second of the last."""
 
 
-LANE = ADDRESSES * ADDRESSES
-"""Sessions: one for each pair of addresses. Each protocol has a lane, and FD transport one for each session number."""
+TABLE_SIZE = ADDRESSES * ADDRESSES
+"""Sessions: one for each pair of addresses. Each protocol has a table, and FD transport one for each session number."""
 LIFETIME = 2 * SECOND
 """Of a quiet session. The standard's longest time-out is 1.25 s, and real controllers overstay it."""
 ECHO = 20 * MILLISECOND
 """A control frame that is repeated this soon was sent, or logged, twice."""
 PROMPT = 500 * MILLISECOND
 """Longer than any answer takes, and shorter than any time-out."""
-CROWD_WINDOW = 5 * SECOND
+EXHAUSTION_WINDOW = 5 * SECOND
 REQUEST_LIFETIME = 5 * SECOND
 """Answers queue up behind a controller's other transfers."""
 REQUEST_BUCKETS = 4093
 UNANSWERED_REPEATS = 5
 FEWEST_HOLDS = 4
-UNREQUESTED_CONNECTION, STRANGERS_BROADCAST, ORDINARY = 6, 3, 1
-"""What a session adds to a crowd. A tool's request can make every controller start a transfer at once."""
+UNREQUESTED_CONNECTION, UNKNOWN_SENDERS_BROADCAST, ORDINARY = 6, 3, 1
+"""What a session counts toward exhaustion. A tool's request can make every controller start a transfer at once."""
 ABANDONED, REFUSED = 5, 1
 """What a restart counts for. A sender may keep trying a receiver that says it is busy."""
 NO_FAULT = 0
 
-SESSION = layout(
-    last=np.int64,  # the latest frame
+TIMING = layout(
     opened=np.int64,
     shortest_wait=np.int64,  # for a packet
     longest_wait=np.int64,
     advanced=np.int64,  # when a CTS last asked for something new
-    control=np.int64,  # the payload of the latest frame, if that was an announcement or a CTS
-    era=np.int32,
-    pgn=np.int32,
-    packets=np.int32,  # 0 if the announcement was not heard
+    asked_again=np.int64,  # when the receiver requested the same group anew, after asking for too many packets
+)
+CTS = layout(first=np.int32, last=np.int32, highest=np.int32, repeats=np.int32, holds=np.int32)
+"""The packets that the latest CTS asked for, the highest first packet so far, and the CTSs that made no progress."""
+DT = layout(
     offset=np.int32,
     previous=np.int32,  # the packet before the one that should come next
     furthest=np.int32,
-    first_asked=np.int32,
-    last_asked=np.int32,
-    highest_asked=np.int32,
-    culprit=np.uint32,  # the identifier that `fault` is laid on
-    repeats=np.int32,
-    holds=np.int32,
+)
+"""The sequence numbers of the data packets (TP.DT)."""
+PAIR = layout(
     restarts=np.int32,
     kills=np.int32,
-    asked_again=np.int64,  # when the receiver requested the same group anew, after it had overreached
+    has_traffic=np.bool_,  # since the last abort
+    has_completed=np.bool_,  # a transfer
+)
+"""What is kept of two addresses from one transfer to the next."""
+SESSION = layout(
+    last=np.int64,  # the latest frame
+    control=np.int64,  # the payload of the latest frame, if that was an announcement or a CTS
+    timing=TIMING,
+    era=np.int32,
+    pgn=np.int32,
+    packets=np.int32,  # 0 if the announcement was missed
+    offender=np.uint32,  # the identifier that `fault` is counted against
+    cts=CTS,
+    dt=DT,
+    pair=PAIR,
     fault=np.uint8,
     weight=np.uint8,
     is_open=np.bool_,
     aborted=np.bool_,
-    spoke=np.bool_,  # since the last abort
-    worked=np.bool_,  # a transfer has been completed
 )
 BUS = layout(
-    ledger=LEDGER,
+    pending=PENDING,
     early=FRAME,  # room for a frame from before the bus was recognised
-    lanes=np.int32,  # that the frames so far have needed
+    tables=np.int32,  # that the frames so far have needed
     era=np.int32,  # sessions of an earlier era have missed frames
     requested_until=(np.int64, REQUEST_BUCKETS),
     requested_by=(np.uint8, REQUEST_BUCKETS),
-    generous=(np.uint8, ADDRESSES),  # asks for more packets than there are, yet completes its transfers
+    asks_too_many=(np.uint8, ADDRESSES),  # asks for more packets than there are, yet completes its transfers
     stray_aborts=(np.int64, ADDRESSES),
     stray_abort_at=(np.int64, ADDRESSES),
 )
@@ -114,10 +123,10 @@ def is_echo(session: Record, frame: Record) -> bool:
 @step
 def begin(bus: Record, session: Record, frame: Record) -> None:
     session.era, session.pgn = bus.era, carried_pgn(frame)
-    session.opened = session.advanced = frame.time
-    session.packets = session.offset = session.previous = session.furthest = 0
-    session.first_asked = session.last_asked = session.highest_asked = session.repeats = session.holds = 0
-    session.asked_again, session.shortest_wait, session.longest_wait = 0, LIFETIME, 0
+    session.timing.opened = session.timing.advanced = frame.time
+    session.packets = session.dt.offset = session.dt.previous = session.dt.furthest = 0
+    session.cts.first = session.cts.last = session.cts.highest = session.cts.repeats = session.cts.holds = 0
+    session.timing.asked_again, session.timing.shortest_wait, session.timing.longest_wait = 0, LIFETIME, 0
     session.fault, session.weight, session.is_open, session.aborted = NO_FAULT, 0, True, False
 
 
@@ -125,20 +134,20 @@ def begin(bus: Record, session: Record, frame: Record) -> None:
 def confirm(bus: Record, tallies: Records, session: Record, frame: Record) -> None:
     """A malformed announcement that a transfer follows was no stray frame."""
     if session.fault in (codes.SIZE, codes.MISDIRECTED):
-        tally = tally_of(tallies, int(session.fault), int(session.culprit))
+        tally = tally_of(tallies, int(session.fault), int(session.offender))
         announcement = tally.payload
-        blame(bus.ledger, tallies, int(session.fault), session.culprit, frame, 0.0, True).payload = announcement
+        flag(bus.pending, tallies, int(session.fault), session.offender, frame, 0.0, True).payload = announcement
 
 
 @step
-def excuse(tallies: Records, session: Record, frame: Record) -> None:
+def postpone_receipt(tallies: Records, session: Record, frame: Record) -> None:
     """While a transfer goes on, its receipt is not yet due."""
     if session.fault == codes.LEAK:
-        tally_of(tallies, codes.OVERASK, int(session.culprit)).due = frame.time + PROMPT
+        tally_of(tallies, codes.EXCESS_CTS, int(session.offender)).due = frame.time + PROMPT
 
 
 @step
 def count_kill(settings: TransportSettings, bus: Record, tallies: Records, session: Record, frame: Record) -> None:
-    session.kills += 1
-    if session.kills >= settings.kills:
-        blame(bus.ledger, tallies, codes.KILLS, frame.key, frame, 0.0, True)
+    session.pair.kills += 1
+    if session.pair.kills >= settings.kills:
+        flag(bus.pending, tallies, codes.KILLS, frame.key, frame, 0.0, True)

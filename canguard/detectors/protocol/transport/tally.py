@@ -8,18 +8,18 @@ from canguard.core.frames import SECOND
 from canguard.detectors.hits import report
 from canguard.j1939.identifier import ADDRESSES
 
-OVERASK, OVERREAD, LEAK, OVERRUN, REPEATS, HOLDS, CROWD, RESTARTS, SIZE, MISDIRECTED, KILLS, ABORTS = range(12)
+EXCESS_CTS, OVERREAD, LEAK, OVERRUN, REPEATS, HOLDS, EXHAUSTION, RESTARTS, SIZE, MISDIRECTED, KILLS, ABORTS = range(12)
 STUCK, MALFORMED, RESERVED_SERVICE = range(12, 15)
 CODES = 15
 REMINDER = 2 * SECOND
 NEVER = 1 << 62
-STRIKES = 3
-"""Frames of one kind that prove nothing alone, but do when each follows the last within `STRIKE_LIFETIME`."""
-STRIKE_LIFETIME = 5 * SECOND
+ENOUGH_SUSPECTS = 3
+"""Frames of one kind that prove nothing alone, but do when each follows the last within `SUSPECT_LIFETIME`."""
+SUSPECT_LIFETIME = 5 * SECOND
 
 TALLY = layout(
-    due=np.int64,  # when the untold frames are reported
-    untold=np.int64,
+    due=np.int64,  # when the unreported frames are reported
+    unreported=np.int64,
     first=np.int64,
     last=np.int64,
     key=np.int64,
@@ -27,7 +27,7 @@ TALLY = layout(
     expected=np.float64,
     tentative=np.bool_,
 )
-LEDGER = layout(next_due=np.int64, strikes=(np.int64, CODES), struck_at=(np.int64, CODES))
+PENDING = layout(next_due=np.int64, suspects=(np.int64, CODES), suspected_at=(np.int64, CODES))
 
 
 @step
@@ -36,45 +36,48 @@ def tally_of(tallies: Records, code: int, key: int) -> Record:
 
 
 @step
-def blame(ledger: Record, tallies: Records, code: int, key: int, frame: Record, expected: float, firm: bool) -> Record:
-    """Count a frame against the identifier `key`. The first is reported at once, as is the first that is firm."""
+def flag(
+    pending: Record, tallies: Records, code: int, key: int, frame: Record, expected: float, certain: bool
+) -> Record:
+    """Count a frame against the identifier `key`. The first is reported at once, as is the first that is certain."""
     tally = tally_of(tallies, code, key)
-    firm &= frame.loss_percent < HEAVY_LOSS_PERCENT or code in (CROWD, SIZE, MALFORMED)  # which need no other frame
-    if not tally.untold:
+    needs_no_other_frame = code in (EXHAUSTION, SIZE, MALFORMED)
+    certain &= frame.loss_percent < HEAVY_LOSS_PERCENT or needs_no_other_frame
+    if not tally.unreported:
         tally.first = frame.time
-    if tally.due < frame.time or (firm and tally.tentative):
-        tally.due, tally.tentative = frame.time, not firm
-    tally.untold += 1
+    if tally.due < frame.time or (certain and tally.tentative):
+        tally.due, tally.tentative = frame.time, not certain
+    tally.unreported += 1
     tally.last, tally.key, tally.payload, tally.expected = frame.time, key, frame.payload, expected
-    ledger.next_due = min(ledger.next_due, tally.due)
+    pending.next_due = min(pending.next_due, tally.due)
     return tally
 
 
 @step
-def strike(ledger: Record, code: int, frame: Record) -> bool:
+def count_suspect(pending: Record, code: int, frame: Record) -> bool:
     """Count a doubtful frame, and say whether there have now been too many to doubt."""
-    if frame.time - ledger.struck_at[code] > STRIKE_LIFETIME:
-        ledger.strikes[code] = 0
-    ledger.strikes[code] += 1
-    ledger.struck_at[code] = frame.time
-    return bool(ledger.strikes[code] >= STRIKES)
+    if frame.time - pending.suspected_at[code] > SUSPECT_LIFETIME:
+        pending.suspects[code] = 0
+    pending.suspects[code] += 1
+    pending.suspected_at[code] = frame.time
+    return bool(pending.suspects[code] >= ENOUGH_SUSPECTS)
 
 
 @step
-def tell(ledger: Record, tallies: Records, hits: Records, frame: Record) -> None:
+def report_due(pending: Record, tallies: Records, hits: Records, frame: Record) -> None:
     """Report the tallies that are due."""
-    ledger.next_due = NEVER
+    pending.next_due = NEVER
     for index in range(len(tallies)):
         tally, code = tallies[index], index // ADDRESSES
-        if not tally.untold or not frame.marks & J1939_BUS:
-            tally.untold = 0
+        if not tally.unreported or not frame.marks & J1939_BUS:
+            tally.unreported = 0
             continue
-        # An OVERASK waits for a receipt, and only a bus that is still heard can show that none came.
-        if (tally.due > frame.time and not frame.marks & END) or (code == OVERASK and frame.marks & TICK):
-            ledger.next_due = min(ledger.next_due, tally.due)
+        # An EXCESS_CTS waits for a receipt, and only a bus that is still received can show that none came.
+        if (tally.due > frame.time and not frame.marks & END) or (code == EXCESS_CTS and frame.marks & TICK):
+            pending.next_due = min(pending.next_due, tally.due)
             continue
         hit = report(hits, code, frame)
         hit.start, hit.end, hit.detected = tally.first, tally.last, min(tally.due, frame.time)
         hit.key, hit.payload, hit.expected = tally.key, tally.payload, tally.expected
-        hit.frames, hit.tentative = tally.untold, tally.tentative
-        tally.untold, tally.due = 0, hit.detected + REMINDER
+        hit.frames, hit.tentative = tally.unreported, tally.tentative
+        tally.unreported, tally.due = 0, hit.detected + REMINDER

@@ -45,9 +45,9 @@ def damaged(cause: str) -> UnreadableLogError:
     return UnreadableLogError(f"the MF4 is cut off or damaged: {cause}. Copy it from the logger again.")
 
 
-def mend(file: BinaryIO, damage: Damage) -> None:
+def repair(file: BinaryIO, damage: Damage) -> None:
     try:
-        _File(file, damage).mend()
+        _File(file, damage).repair()
     except (struct.error, IndexError) as error:
         raise damaged("a block is too short") from error
 
@@ -58,7 +58,7 @@ class _File:
         self._size = file.seek(0, os.SEEK_END)
         self._blocks: dict[int, _Block] = {}
 
-    def mend(self) -> None:
+    def repair(self) -> None:
         (flags,) = struct.unpack("<H", self._read(_FLAGS, 2))
         self._find_blocks()
         blocks = self._blocks.values()

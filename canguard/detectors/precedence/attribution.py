@@ -1,0 +1,95 @@
+"""Which identifier, if any, made clearly more reports in a second than it normally does."""
+
+import numpy as np
+
+from canguard.core.compiled import Record, Records, inlined, layout, step
+
+MEMORY = 30
+"""Normal seconds for which an identifier's busiest one is remembered."""
+FASTEST_BROADCAST = 220
+"""Frames in a second. No group is sent more often than every 5 ms."""
+MOST_CHANGES = 25
+"""Reports that a group which is sent on change may add in a busy second."""
+UNEVEN_SHARE = 0.25
+
+COUNTS = layout(reports=np.int64, commands=np.int64, uneven=np.int64, first=np.int64)
+"""Of one identifier, in the present second."""
+PEAK = layout(
+    reports=np.int64,
+    age=np.int64,
+    runner_up=np.int64,  # the most since then, which takes over when the peak has grown old
+    in_profile=np.int64,
+)
+"""Its busiest normal second."""
+SENDER = layout(
+    generation=np.int32,
+    key=np.uint32,
+    pgn=np.int32,
+    is_named=np.bool_,
+    mask=np.int64,
+    node=np.int64,
+    last=np.int64,
+    gap=np.int64,
+    second=COUNTS,
+    peak=PEAK,
+)
+
+
+@step
+def begin_sender(sender: Record, frame: Record, most_in_profile: int) -> None:
+    sender.generation, sender.key, sender.pgn = frame.generation, frame.key, frame.pgn
+    sender.peak.reports = sender.peak.in_profile = most_in_profile
+    sender.peak.age = sender.peak.runner_up = 0
+    forget_second(sender)
+
+
+@inlined
+def count_report(sender: Record, frame: Record) -> None:
+    gap = frame.time - sender.last
+    if not sender.second.reports:
+        sender.second.first = frame.time
+    sender.second.reports += 1
+    sender.second.uneven += 2 * abs(gap - sender.gap) > max(gap, sender.gap)
+    sender.last, sender.gap = frame.time, gap
+
+
+@step
+def forget_second(sender: Record) -> None:
+    sender.second.reports = sender.second.commands = sender.second.uneven = 0
+
+
+@step
+def remember_second(sender: Record) -> None:
+    peak, reports = sender.peak, sender.second.reports
+    peak.age += 1
+    peak.runner_up = max(peak.runner_up, reports)
+    if reports >= peak.reports:
+        peak.reports, peak.age, peak.runner_up = reports, 0, 0
+    elif peak.age >= MEMORY:
+        peak.reports, peak.age, peak.runner_up = max(peak.runner_up, peak.in_profile), 0, 0
+
+
+@step
+def find_offender(senders: Records, count: int, factor: float, least_margin: int) -> int:
+    """Return the slot with the greatest surplus that nothing innocent explains, or -1."""
+    total = usual_total = 0
+    for slot in range(count):
+        total, usual_total = total + senders[slot].second.reports, usual_total + senders[slot].peak.reports
+    offender, greatest = -1, 0.0
+    for slot in range(count):
+        second, usual = senders[slot].second, senders[slot].peak.reports
+        if second.reports > least_margin and not _has_one_even_sender(second):
+            # When a logger delivers a backlog, or the vehicle wakes, all the others grow as well.
+            growth = 1.0 if second.commands else max((total - second.reports) / max(usual_total - usual, 1), 1.0)
+            margin = least_margin + MOST_CHANGES * (not second.commands)
+            surplus = second.reports - (factor * usual + margin) * growth
+            if surplus > greatest:
+                offender, greatest = slot, surplus
+    return offender
+
+
+@step
+def _has_one_even_sender(second: Record) -> bool:
+    """A controller that wakes or changes rate sends evenly. Frames slipped in between its own are uneven."""
+    even = second.uneven < UNEVEN_SHARE * second.reports + 3
+    return bool(even and second.reports <= FASTEST_BROADCAST and not second.commands)
