@@ -14,8 +14,6 @@ def main() -> None:
         favour_memory()
     else:
         _favour_speed()
-    # Containers often turn this off, and every start would then spend seconds on the source of Numba and NumPy.
-    sys.dont_write_bytecode = False
     from canguard import cli
 
     try:
@@ -32,7 +30,7 @@ def favour_memory() -> None:
 
 
 def _favour_speed() -> None:
-    gc.set_threshold(500_000)  # imports and compiling make many objects that last, and little garbage
+    gc.set_threshold(500_000)  # imports make many objects that last, and little garbage
     # Each batch needs a few megabytes, which glibc would hand back to the kernel and fault in again.
     _tune_allocator(mapped_from=8 << 20, kept_free=64 << 20)
 

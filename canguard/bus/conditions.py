@@ -20,7 +20,7 @@ from canguard.bus.record import (
     WAKING,
 )
 from canguard.bus.resolution import RESOLUTION, measure_time_error
-from canguard.core.compiled import Record, Records, inlined, layout, step
+from canguard.core.compiled import Record, Records, inlined, kernel, layout
 from canguard.core.frames import MILLISECOND, SECOND
 from canguard.j1939 import pgns
 from canguard.j1939.identifier import ADDRESSES
@@ -142,7 +142,7 @@ def _follow_heartbeat(conditions: Record, heartbeat: Record, frame: Record, gap:
         heartbeat.period, heartbeat.regular, heartbeat.is_periodic = gap, 0, False
 
 
-@step
+@kernel
 def _start(conditions: Record, heartbeat: Record, frame: Record) -> None:
     heartbeat.is_periodic, heartbeat.source = True, -1 if frame.pgn == NO_PGN else frame.source
     heartbeat.since = frame.time
@@ -165,7 +165,7 @@ def _follow_j1939(conditions: Record, frame: Record) -> None:
     conditions.source_seen[source] = conditions.active_time
 
 
-@step
+@kernel
 def _check_heartbeats(conditions: Record, heartbeats: Records, slots: int, now: int) -> None:
     conditions.next_check, lossy = conditions.active_time + CHECK_INTERVAL, 0
     for slot in range(slots):
@@ -180,7 +180,7 @@ def _check_heartbeats(conditions: Record, heartbeats: Records, slots: int, now: 
     conditions.loss.lost *= LOSS_MEMORY
 
 
-@step
+@kernel
 def _stop(conditions: Record, heartbeat: Record, now: int) -> None:
     heartbeat.is_periodic, heartbeat.regular = False, 0
     heartbeat.was_absent = heartbeat.last - heartbeat.since >= SHORTEST_LIFE
@@ -192,7 +192,7 @@ def _stop(conditions: Record, heartbeat: Record, now: int) -> None:
         conditions.is_down[heartbeat.source] = True
 
 
-@step
+@kernel
 def _is_widespread(changes: Record, source: int, now: int, together: int) -> bool:
     """Count a change, and say whether it is one of many. On J1939, they must be of more than one controller."""
     if now - changes.last > together:
@@ -202,7 +202,7 @@ def _is_widespread(changes: Record, source: int, now: int, together: int) -> boo
     return bool(changes.count >= MANY and changes.sources >= 2)
 
 
-@step
+@kernel
 def _transition(power: Record, now: int) -> int:
     """Note a sign that the power state is changing, and return until when it is in force."""
     if now >= max(power.waking_until, power.cranking_until, power.shutting_down_until):

@@ -30,7 +30,7 @@ from canguard.bus.schedule import (
     is_coarse,
     is_loose,
 )
-from canguard.core.compiled import Record, inlined, layout, step
+from canguard.core.compiled import Record, inlined, kernel, layout
 
 QUIET_FRAMES = 4
 """After this many undisturbed frames, what came before them has nothing to do with what follows."""
@@ -74,7 +74,7 @@ STREAM = layout(
 )
 
 
-@step
+@kernel
 def begin_stream(stream: Record, frame: Record, period: int, other_period: int, credit_lifetime: int) -> None:
     begin_schedule(stream.schedule, frame.time, period, other_period, credit_lifetime)
     begin_payloads(stream.payloads, frame.payload)
@@ -83,7 +83,7 @@ def begin_stream(stream: Record, frame: Record, period: int, other_period: int, 
     end_episode(stream)
 
 
-@step
+@kernel
 def end_episode(stream: Record) -> None:
     episode = stream.episode
     episode.excess = episode.restarts = episode.changes = episode.other_pages = episode.counter_faults = 0
@@ -127,7 +127,7 @@ def is_over(stream: Record, now: int) -> bool:
     return bool(stream.quiet > 0 or (now - stream.episode.since) * NS_PER_US > LONGEST_EPISODE * stream.schedule.period)
 
 
-@step
+@kernel
 def _describe(stream: Record, frame: Record, gap: int, excess: bool, was_in_slot: bool) -> None:
     schedule, payloads, episode = stream.schedule, stream.payloads, stream.episode
     stream.quiet = 0
@@ -148,7 +148,7 @@ def _describe(stream: Record, frame: Record, gap: int, excess: bool, was_in_slot
         _weigh_content(stream, frame, gap, was_in_slot)
 
 
-@step
+@kernel
 def _weigh_content(stream: Record, frame: Record, gap: int, was_in_slot: bool) -> None:
     """A real change is sent between slots and stands. A forged value is undone by the next real one."""
     schedule, payloads, episode = stream.schedule, stream.payloads, stream.episode
@@ -176,7 +176,7 @@ def _weigh_content(stream: Record, frame: Record, gap: int, was_in_slot: bool) -
         _close_period(stream, frame)
 
 
-@step
+@kernel
 def _may_be_noise(stream: Record, undone: int, was_in_slot: bool) -> bool:
     """A sender speeds up when its values come alive, and their noise is not known yet. Forgery is undone every time."""
     if stream.schedule.run < 3:
@@ -188,7 +188,7 @@ def _may_be_noise(stream: Record, undone: int, was_in_slot: bool) -> bool:
     return bool(count_bits(undone) < GROSS_BITS and (stream.even_slots < 2 or not stream.always_undone & undone))
 
 
-@step
+@kernel
 def _can_be_timed(stream: Record, frame: Record, gap: int, width: int) -> bool:
     """A restless timer puts any frame in some slot. Then it takes a gross change, or less than any minimum gap."""
     time_error = frame.time_error_ms * NS_PER_MS
@@ -196,7 +196,7 @@ def _can_be_timed(stream: Record, frame: Record, gap: int, width: int) -> bool:
     return bool(not is_loose(stream.schedule, time_error) or width >= GROSS_BITS or too_close)
 
 
-@step
+@kernel
 def _close_period(stream: Record, frame: Record) -> None:
     # A sender's scheduled frames sample the same state as its others. They cannot keep missing what mostly holds.
     unmoved = not (frame.payload ^ stream.slot_payload) & ~stream.payloads.noisy
@@ -206,7 +206,7 @@ def _close_period(stream: Record, frame: Record) -> None:
     stream.slot_payload, stream.displaced, stream.was_changed, stream.was_undone = frame.payload, 0, False, False
 
 
-@step
+@kernel
 def _note_conflict(stream: Record, width: int) -> None:
     if width:
         stream.episode.undone += not stream.was_undone
@@ -214,7 +214,7 @@ def _note_conflict(stream: Record, width: int) -> None:
         stream.was_undone, stream.conflict_until = True, stream.schedule.last + 3 * stream.schedule.period // NS_PER_US
 
 
-@step
+@kernel
 def _weigh_coarse(stream: Record, frame: Record) -> None:
     """Only the order of the frames is known, so only content that is far from its neighbours' counts."""
     undone = undone_bits(stream.payloads, frame.payload)

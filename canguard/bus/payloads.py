@@ -6,7 +6,7 @@ The C in `firmware_notes` gives the same verdicts: change the two together.
 import numpy as np
 
 from canguard.bus.record import byte
-from canguard.core.compiled import Record, inlined, layout, step
+from canguard.core.compiled import Record, inlined, kernel, layout
 
 EPOCH = 32
 """Undisturbed frames from which the habits of the bits are learned at a time."""
@@ -26,7 +26,7 @@ PAYLOADS = layout(
 )
 
 
-@step
+@kernel
 def begin_payloads(payloads: Record, payload: int) -> None:
     payloads.latest = payloads.earlier = payload
     payloads.last_outlier = ~payload
@@ -40,7 +40,7 @@ def undone_bits(payloads: Record, payload: int) -> int:
     return int((payloads.latest ^ payloads.earlier) & (payloads.latest ^ payload))
 
 
-@step
+@kernel
 def _outlying_bytes(payloads: Record, payload: int) -> int:
     """A mask of the bytes that went away and came back. A value that merely climbs undoes bits too, by its carries."""
     outlying = 0
@@ -51,12 +51,12 @@ def _outlying_bytes(payloads: Record, payload: int) -> int:
     return outlying
 
 
-@step
+@kernel
 def _distance(one: int, other: int) -> int:
     return min(one - other & 0xFF, other - one & 0xFF)
 
 
-@step
+@kernel
 def repeats_counter(payloads: Record, payload: int) -> bool:
     """Whether a byte that holds a counter is the same as in the latest frame."""
     for index in range(8 * (payloads.counter != 0)):
@@ -65,7 +65,7 @@ def repeats_counter(payloads: Record, payload: int) -> bool:
     return False
 
 
-@step
+@kernel
 def foreign_bits(payloads: Record, payload: int, was_in_slot: bool) -> int:
     """Of the undone bits, those that neither a climb nor noise explains. Those do not repeat a whole payload."""
     undone = undone_bits(payloads, payload)
@@ -92,7 +92,7 @@ def learn_payload(payloads: Record, payload: int) -> None:
         payloads.noisy = payloads.noisy_now
 
 
-@step
+@kernel
 def count_bits(bits: int) -> int:
     pairs = (bits & 0x5555555555555555) + (bits >> 1 & 0x5555555555555555)
     nibbles = (pairs & 0x3333333333333333) + (pairs >> 2 & 0x3333333333333333)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from canguard.bus.record import NO_PGN, bits
-from canguard.core.compiled import Record, layout, shared, step
+from canguard.core.compiled import Record, kernel, layout, shared
 from canguard.j1939.identifier import GLOBAL_ADDRESS, source_of
 
 BUCKETS = 65_521
@@ -12,7 +12,7 @@ BUCKETS = 65_521
 REQUESTS = layout(at=(np.int64, BUCKETS), subject=(np.int32, BUCKETS))
 
 
-@step
+@kernel
 def note_request(requests: Record, frame: Record) -> None:
     subject = bits(frame.payload, 0, 18) << 8 | frame.destination
     requests.at[subject % BUCKETS], requests.subject[subject % BUCKETS] = frame.time, subject

@@ -7,7 +7,7 @@ the wire allows. No sender can fake that. The step from one such bunch to the ne
 import numpy as np
 
 from canguard.bus.record import wire_bits
-from canguard.core.compiled import Record, inlined, layout, step
+from canguard.core.compiled import Record, inlined, kernel, layout
 from canguard.core.frames import CONTAINED, FD, MILLISECOND, SAME_FRAME, SECOND
 
 SHORTEST_FRAME = 45
@@ -47,7 +47,7 @@ def measure_time_error(resolution: Record, frame: Record, jump: int) -> int:
     return int(resolution.step_ms + 0.5) if frame.time < resolution.coarse_until else 0
 
 
-@step
+@kernel
 def _follow_step(resolution: Record, step_ms: float, rise: float) -> None:
     resolution.steps += 1
     if resolution.steps <= FIRST_STEPS:

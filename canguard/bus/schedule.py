@@ -9,7 +9,7 @@ Moments are in microseconds; periods, gaps, jitter and time errors are in nanose
 
 import numpy as np
 
-from canguard.core.compiled import Record, inlined, layout, step
+from canguard.core.compiled import Record, inlined, kernel, layout
 from canguard.core.frames import MILLISECOND, SECOND
 
 NS_PER_US = 1000
@@ -57,7 +57,7 @@ SCHEDULE = layout(
 )
 
 
-@step
+@kernel
 def begin_schedule(schedule: Record, now: int, period: int, other_period: int, credit_lifetime: int) -> None:
     """Start with the periods that a profile gives, or zeros."""
     schedule.last, schedule.other_period, schedule.run = now, other_period, 0
@@ -67,7 +67,7 @@ def begin_schedule(schedule: Record, now: int, period: int, other_period: int, c
         allow_backlog(schedule, now + credit_lifetime)  # a logger may start with one
 
 
-@step
+@kernel
 def allow_backlog(schedule: Record, until: int) -> None:
     schedule.lead -= LONGEST_BACKLOG // schedule.period * ONE
     schedule.credit_until, schedule.regular_run = until, 0
@@ -153,7 +153,7 @@ def _count_sharp(schedule: Record, now: int) -> bool:
     return bool(schedule.lead > ONE + HALF or (schedule.lead > HALF and schedule.ahead))
 
 
-@step
+@kernel
 def _count_coarse(schedule: Record, now: int, time_error: int) -> bool:
     """As many frames may be early as the error can move. With no slots to keep in step with, the sum leaks instead."""
     slack = ONE + 2 * time_error * ONE // schedule.period
@@ -193,7 +193,7 @@ def _share(amount: int, parts: int, most_parts: int) -> int:
     return amount // most_parts if parts >= most_parts else amount // parts
 
 
-@step
+@kernel
 def _has_new_pace(schedule: Record, time_error: int) -> bool:
     """Whether the latest intervals come from one sender at another rate, rather than from two senders."""
     pace = schedule.run_length // schedule.run
@@ -209,7 +209,7 @@ def _has_new_pace(schedule: Record, time_error: int) -> bool:
     return bool(schedule.run >= (2 if known else 5) and 10 * schedule.run_length > 22 * schedule.period)
 
 
-@step
+@kernel
 def _change_pace(schedule: Record, now: int) -> None:
     pace, proven, jitter = schedule.run_length // schedule.run, schedule.proven, schedule.jitter
     known = is_near(pace, schedule.other_period, 10)
@@ -223,7 +223,7 @@ def _change_pace(schedule: Record, now: int) -> None:
         schedule.proven, schedule.trust, schedule.jitter = True, FULL_TRUST // 2, jitter
 
 
-@step
+@kernel
 def _try_period(schedule: Record, period: int, now: int) -> None:
     """Start on a period that has yet to prove itself."""
     schedule.period, schedule.averaged, schedule.jitter = period, 1, 0

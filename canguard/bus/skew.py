@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from canguard.bus.record import NO_PGN, NO_SLOT, POWER_CHANGE, REBOOTING, WARMED_UP
 from canguard.bus.slots import SLOTS
-from canguard.core.compiled import Record, Records, inlined, layout, records, shared, step
+from canguard.core.compiled import Record, Records, inlined, kernel, layout, records, shared
 from canguard.core.frames import MILLISECOND, SECOND
 from canguard.j1939.identifier import ADDRESSES
 from canguard.j1939.timing import is_command, is_conversation, is_obd, is_tool_address
@@ -148,7 +148,7 @@ class Clocks:
         return readable if len(readable) > 1 else {}
 
 
-@step
+@kernel
 def listen(frames: Records, start: int, state: Records, streams: Records, tracks: Records, history: History) -> int:
     """Take in frames until a block ends. Returns the position to go on from, which is `len(frames)` if none ended."""
     bus = state[0]
@@ -199,7 +199,7 @@ def _place(stream: Record, frame: Record, wait: int) -> None:
     stream.count += 1
 
 
-@step
+@kernel
 def _estimate_period(stream: Record, tracks: Records, frame: Record, sender: int) -> None:
     """Take the median of a few gaps as the period, which lost frames hardly move, and give the identifier a track."""
     gap, stream.last = frame.time - stream.last, frame.time
@@ -222,7 +222,7 @@ def _estimate_period(stream: Record, tracks: Records, frame: Record, sender: int
         _assign_track(stream, tracks, frame, sender, period)
 
 
-@step
+@kernel
 def _assign_track(stream: Record, tracks: Records, frame: Record, sender: int, period: int) -> None:
     """Start the identifier's schedule at this frame, if a track is free."""
     for index in range(LOGGER + 1, TRACKS):
@@ -247,7 +247,7 @@ def _keeps_time(frame: Record) -> bool:
     return not (is_conversation(frame.pgn) or is_command(frame.pgn) or is_tool_address(frame.source))
 
 
-@step
+@kernel
 def _end_block(bus: Record, streams: Records, tracks: Records, history: History, frame: Record) -> None:
     """`frame` is the first after the block. Conditions last for a block or more, so it shows those of the block."""
     following = frame.time // BLOCK
@@ -276,7 +276,7 @@ def _end_block(bus: Record, streams: Records, tracks: Records, history: History,
     bus.block = following
 
 
-@step
+@kernel
 def _record_offset(bus: Record, stream: Record, track: Record, history: History, index: int) -> None:
     """Keep the block's lowest offset. How far it is off the line through the two before it is the track's noise."""
     now, last, earlier = bus.block % HISTORY, (bus.block - 1) % HISTORY, (bus.block - 2) % HISTORY
@@ -295,7 +295,7 @@ def offset_at(history: History, track: int, other: int, block: int) -> float:
     return float(history[block % HISTORY, track, OFFSET] - history[block % HISTORY, other, OFFSET])
 
 
-@step
+@kernel
 def fit(history: History, track: int, other: int, first: int, count: int) -> Line:
     """Fit a line to at least four blocks, by least squares."""
     half = (count + 1) // 2
@@ -319,7 +319,7 @@ def largest_error(line: Line, roughness: float) -> float:
     return float((slips + noise + line.wait) / (line.blocks * BLOCK_S))
 
 
-@step
+@kernel
 def _slope(history: History, track: int, other: int, first: int, count: int) -> tuple[float, float]:
     total = moment = 0.0
     for index in range(count):

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from canguard.bus.record import NEW_IDENTIFIER, PROFILED, SEEN_AT_START, WARMED_UP
-from canguard.core.compiled import Record, Records, inlined, layout, step
+from canguard.core.compiled import Record, Records, inlined, kernel, layout
 from canguard.core.frames import SECOND
 
 SET_BITS = 9
@@ -56,7 +56,7 @@ def assign_slot(table: Record, entries: Records, profiled_keys: NDArray[np.int64
     frame.marks |= entry.marks
 
 
-@step
+@kernel
 def _weakest(entries: Records, first: int, now: int) -> int:
     weakest, lowest = first, FULL_STANDING + 1
     for way in range(first, first + WAYS):
@@ -69,7 +69,7 @@ def _weakest(entries: Records, first: int, now: int) -> int:
     return weakest
 
 
-@step
+@kernel
 def position_of(keys: NDArray[np.int64], key: int) -> int:
     """Find a key in a sorted array, or return -1."""
     low, high = 0, len(keys)

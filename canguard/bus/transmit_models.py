@@ -6,7 +6,7 @@ The C in `firmware_notes` gives the same verdicts: change the two together.
 """
 
 from canguard.bus.schedule import NS_PER_MS, NS_PER_US, is_near
-from canguard.core.compiled import Record, step
+from canguard.core.compiled import Record, kernel
 
 MODEL_NAMES = ("periodic", "on request", "on change", "multi-rate", "multiplexed", "bursts", "event")
 PERIODIC, ON_REQUEST, ON_CHANGE, MULTI_RATE, MULTIPLEXED, BURSTS, EVENT = range(len(MODEL_NAMES))
@@ -21,13 +21,13 @@ REPEATS_OF_A_CHANGE = 4
 FRAMES_PER_RESTART = 2
 
 
-@step
+@kernel
 def by_restarted_timer(episode: Record) -> int:
     """An early frame that moves the schedule is the sender's own: nobody else can restart its timer."""
     return int(FRAMES_PER_RESTART * episode.restarts)
 
 
-@step
+@kernel
 def by_change(episode: Record, period: int) -> int:
     """Frames that bring new content, and their repeats, no faster than the minimum gap allows."""
     most = REPEATS_OF_A_CHANGE + (episode.until - episode.since) * NS_PER_US // MINIMUM_GAP
@@ -36,19 +36,19 @@ def by_change(episode: Record, period: int) -> int:
     return int(episode.changes * (REPEATS_OF_A_CHANGE if period > SLOW_PERIOD else 1))
 
 
-@step
+@kernel
 def exceeds_standard_gap(episode: Record, frames: int) -> bool:
     """Whether so many frames are far more than J1939 allows a group that is also sent on change."""
     return bool(frames >= 2 * max((episode.until - episode.since) * NS_PER_US // STANDARD_MINIMUM_GAP, 10))
 
 
-@step
+@kernel
 def has_even_pace(episode: Record, time_error: int) -> bool:
     """One sender at a faster rate leaves no shorter gap. A second one makes some beside each of the first's frames."""
     return bool(episode.pace > 0 and 5 * (episode.shortest + time_error) >= 4 * episode.pace and not episode.undone)
 
 
-@step
+@kernel
 def by_other_rate(episode: Record, schedule: Record, time_error: int) -> int:
     """A rate that glides, or a spell at another. Twice the rate must be known: copies midway look the same."""
     if (

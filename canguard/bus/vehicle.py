@@ -3,7 +3,7 @@
 import numpy as np
 
 from canguard.bus.record import ACCELERATING, BRAKING, CRUISING, SENDER_REPORTS, SHIFTING, SLIPPING, bits
-from canguard.core.compiled import Record, inlined, layout, step
+from canguard.core.compiled import Record, inlined, kernel, layout
 from canguard.core.frames import CONTAINED, MILLISECOND, SECOND
 from canguard.j1939 import pgns
 from canguard.j1939.identifier import destination_of, pgn_of, source_of
@@ -35,7 +35,7 @@ VEHICLE = layout(
 )
 
 
-@step
+@kernel
 def recognise_j1939(protocol: Record, frame: Record) -> None:
     """Decide, from a 29-bit data frame, whether the bus has shown itself to be J1939.
 
@@ -102,13 +102,13 @@ def add_context(vehicle: Record, frame: Record) -> None:
     )
 
 
-@step
+@kernel
 def forget_vehicle(vehicle: Record, now: int) -> None:
     vehicle.speed_until = vehicle.rpm_until = vehicle.cruising_until = now
     vehicle.shifting_until = vehicle.slipping_until = vehicle.braking_until = vehicle.accelerating_until = now
 
 
-@step
+@kernel
 def _read_speed(vehicle: Record, frame: Record, raw: int) -> None:
     """Believe the highest speed on the bus, so that forging a standstill does not unlock anything."""
     overdue = frame.time > vehicle.speed_until - READING_LIFETIME + FALLBACK_DELAY
@@ -116,7 +116,7 @@ def _read_speed(vehicle: Record, frame: Record, raw: int) -> None:
         vehicle.speed, vehicle.speed_key, vehicle.speed_until = raw / 256, frame.key, frame.time + READING_LIFETIME
 
 
-@step
+@kernel
 def _any_on(payload: int, start: int, switches: int) -> bool:
     pairs = bits(payload, start, 2 * switches)
     return pairs & ~(pairs >> 1) & 0x5555 != 0

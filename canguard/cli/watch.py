@@ -65,9 +65,6 @@ def watch(
     syslog: SyslogOption = None,
 ) -> None:
     """Find attacks on a live bus. Never transmits."""
-    from canguard.live.memory import start_numba
-
-    start_numba()
     from canguard.core.events import Incident, Summary
     from canguard.engine import Options
     from canguard.live.identity import Identity, vehicle_name

@@ -1,13 +1,12 @@
-"""Decorators that turn functions into cached Numba kernels, and records for their state."""
+"""Decorators that turn functions into kernels, and records for their state."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numpy as np
-from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from canguard.core.compiler import PART_OPTIONS, compile_lazily
+from canguard.core.native.kernels import IS_DISABLED, Kernel, shared_functions
 
 Records: TypeAlias = NDArray[Any]
 """A structured array: the state that a kernel keeps between batches."""
@@ -18,27 +17,23 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function on first use, and keep the machine code on disk."""
-    return cast(Function, compile_lazily(function, allocates=True))
+    """Compile a function with Numba on first use, and keep the machine code on disk.
 
-
-def step(function: Function) -> Function:
-    """Like `kernel`, for a function that allocates nothing.
-
-    Numba counts references to every array that is passed to a function, which costs more than the work done on one
-    frame. A step is compiled without that counting.
+    It allocates nothing. Python gives it numbers, arrays, records and tuples, and gets back the number or the tuple
+    of numbers that its annotation names.
     """
-    return cast(Function, compile_lazily(function, allocates=False))
+    return function if IS_DISABLED else cast(Function, Kernel(function, is_inlined=False))
 
 
 def inlined(function: Function) -> Function:
-    """Like `step`, but always merged into its caller. Passing arrays costs more than reading a field."""
-    return cast(Function, compile_lazily(function, allocates=False, inline=True))
+    """Like `kernel`, but always merged into a kernel that calls it: for what runs on every frame."""
+    return function if IS_DISABLED else cast(Function, Kernel(function, is_inlined=True))
 
 
 def shared(function: Function) -> Function:
     """Let kernels call a function that stays plain Python for all other callers."""
-    return register_jitable(**PART_OPTIONS)(function)
+    shared_functions.append(function)
+    return function
 
 
 def records(count: int, layout: np.dtype[Any]) -> Records:

@@ -4,11 +4,20 @@ import codecs
 import contextlib
 import os
 import secrets
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TextIO
 
 from canguard.core.errors import CanguardError
+
+
+def cache_folder() -> Path:
+    """Where the user keeps what can be made again. Raises `RuntimeError` if there is no home folder."""
+    chosen = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA", "")
+    if not (root := Path(chosen)).is_absolute():
+        root = Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
+    return root / "canguard"
 
 
 def read_bytes(path: Path, limit: int, kind: str) -> bytes:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from canguard.bus.record import EXTENDED_KEY, J1939_BUS, MOVING_KMH, NEW_IDENTIFIER
-from canguard.core.compiled import Record, Records, layout, records, step
+from canguard.core.compiled import Record, Records, kernel, layout, records
 from canguard.core.findings import Finding, Rule
 from canguard.core.frames import MILLISECOND, format_id
 from canguard.j1939.addresses import describe_address
@@ -117,7 +117,7 @@ class Hits:
         return map(Hit._make, self._rows[1 : 1 + count].tolist() if count else ())
 
 
-@step
+@kernel
 def report(hits: Records, code: int, frame: Record) -> Record:
     """Add a hit for this one frame, and return it for the caller to amend."""
     hits[0].frames = min(hits[0].frames + 1, len(hits) - 1)
@@ -129,7 +129,7 @@ def report(hits: Records, code: int, frame: Record) -> Record:
     return hit
 
 
-@step
+@kernel
 def fold_streak(hits: Records) -> None:
     """Merge the latest hit into the one before if it only continues it, to spare Python a turn for every frame."""
     count = hits[0].frames

@@ -16,6 +16,7 @@ from canguard.core.frames import ERROR, FD, MAX_CHANNELS, SAME_FRAME, SECOND, Fr
 from canguard.engine.channel import Bus
 from canguard.engine.incidents import IncidentTracker
 from canguard.engine.options import Options
+from canguard.engine.precompile import compiling_ahead
 from canguard.j1939.multi_pg import Unpacker
 
 LARGEST_BATCH = 65_536
@@ -133,13 +134,12 @@ def _by_channel(batch: FrameBatch, rows: NDArray[np.int64]) -> Iterator[tuple[st
 
 def examine(batches: Iterable[FrameBatch], engine: Engine) -> Iterator[Incident]:
     """Run an engine to the end of the batches, and yield each incident once it has closed."""
-    for batch in batches:
-        yield from (incident for incident in engine.feed(batch) if incident.state == "closed")
-    yield from (incident for incident in engine.finish() if incident.state == "closed")
+    with compiling_ahead(engine.options):
+        for batch in batches:
+            yield from (incident for incident in engine.feed(batch) if incident.state == "closed")
+        yield from (incident for incident in engine.finish() if incident.state == "closed")
 
 
 def warm_up(options: Options) -> None:
     """Compile or load every kernel now, so that no frame has to wait for it."""
-    engine = Engine(options)
-    engine.feed(FrameBatch.from_frames([Frame(0, 0, flags=FD)]))
-    engine.finish()
+    list(examine([FrameBatch.from_frames([Frame(0, 0, flags=FD)])], Engine(options)))

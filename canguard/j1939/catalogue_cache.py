@@ -7,7 +7,6 @@ import hashlib
 import importlib.util
 import json
 import os
-import sys
 from collections.abc import Callable
 from dataclasses import fields
 from functools import cache
@@ -15,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from canguard.core.errors import CanguardError
-from canguard.core.files import write_atomically
+from canguard.core.files import cache_folder, write_atomically
 from canguard.j1939.parameters import Conversion, Definition, Group, Parameter
 
 MAX_FILES = 32
@@ -42,7 +41,8 @@ _CHECKED_FROM = len('["') + 2 * hashlib.sha256().digest_size + len('",')
 def cached(inputs: list[str], convert: Callable[[], Conversion]) -> Conversion:
     """Return what `convert` made of these texts before, or call it and keep the result."""
     try:
-        path = cache_folder() / f"{_digest(' '.join([_converter_version(), *map(_digest, inputs)]))}.json"
+        name = _digest(" ".join([_converter_version(), *map(_digest, inputs)]))
+        path = cache_folder() / "catalogues" / f"{name}.json"
     except (OSError, RuntimeError):  # no source files, or no home folder
         return convert()
     with contextlib.suppress(OSError, ValueError):
@@ -51,13 +51,6 @@ def cached(inputs: list[str], convert: Callable[[], Conversion]) -> Conversion:
     with contextlib.suppress(OSError, CanguardError):
         _store(path, conversion)
     return conversion
-
-
-def cache_folder() -> Path:
-    chosen = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA", "")
-    if not (root := Path(chosen)).is_absolute():
-        root = Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache")
-    return root / "canguard" / "catalogues"
 
 
 def _digest(text: str) -> str:

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from canguard.core.compiled import Record, Records, kernel, layout, records, shared, step
+from canguard.core.compiled import Record, Records, kernel, layout, records, shared
 from canguard.core.frames import (
     CLASSIC_BYTES,
     CONTAINED,
@@ -131,14 +131,14 @@ def _find_groups(
     return count
 
 
-@step
+@kernel
 def _has_container_id(frame: Record) -> bool:
     if frame.flags & (REMOTE | ERROR):
         return False
     return bool(pgn_of(frame.can_id) == pgns.MULTI_PG if frame.flags & EXTENDED else frame.can_id <= 0xFF)
 
 
-@step
+@kernel
 def _read_container(frame: Record, data: NDArray[np.uint8], groups: Records) -> tuple[int, int]:
     """Return how many groups were found, and the flags for what could not be read."""
     destination = frame.can_id >> 8 & 0xFF if frame.flags & EXTENDED else GLOBAL_ADDRESS
@@ -160,7 +160,7 @@ def _read_container(frame: Record, data: NDArray[np.uint8], groups: Records) -> 
     return found, fault
 
 
-@step
+@kernel
 def _is_padding(data: NDArray[np.uint8], position: int, end: int) -> bool:
     """Padding has a header of its own. A careless sender leaves that out, and just repeats one byte."""
     same = position
@@ -169,7 +169,7 @@ def _is_padding(data: NDArray[np.uint8], position: int, end: int) -> bool:
     return bool(data[position] >> 5 == PADDING or (same == end and position > 0))
 
 
-@step
+@kernel
 def _trailer_bytes(service: int, trailer_format: int) -> int:
     if service == WITH_ASSURANCE:
         return TRAILER_BYTES[trailer_format]

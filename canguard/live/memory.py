@@ -8,23 +8,10 @@ import re
 import sys
 from pathlib import Path
 
-from canguard.core.compiled import kernel
-
 _UNCHANGED_LLVM = re.compile(
     rb"^(\w+)-(\w+) r-.p .*libllvmlite.*\n(?:\w+: .*\n)*?Anonymous: +0 kB\n(?:\w+: .*\n)*?Swap: +0 kB", re.MULTILINE
 )
 """A mapping in /proc/self/smaps that is read-only, and in which the loader has patched no page."""
-
-
-def start_numba() -> None:
-    """Call this before other imports. Numba compiles its runtime at the first kernel, which is the peak of memory."""
-    _first_kernel()
-    release_unused()
-
-
-@kernel
-def _first_kernel() -> None:
-    pass
 
 
 def release_unused() -> None:

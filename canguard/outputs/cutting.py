@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from canguard.bus.clock import CLOCK, keep_time
-from canguard.core.compiled import Records, layout, records, step
+from canguard.core.compiled import Records, kernel, layout, records
 from canguard.core.frames import CONTAINED, ERROR, EXTENDED, FrameBatch
 from canguard.j1939.multi_pg import Unpacker
 from canguard.sources.candump import write_candump
@@ -50,7 +50,7 @@ class Stopwatch:
         return np.zeros_like(times) if self._zero is None else (times - self._zero).clip(0)
 
 
-@step
+@kernel
 def _undo_steps_back(
     clocks: Records, moments: Records, channel: NDArray[np.uint8], stamps: NDArray[np.int64], times: NDArray[np.int64]
 ) -> None:

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from canguard.bus.clock import CLOCK, keep_time
 from canguard.bus.record import TICK
-from canguard.core.compiled import Records, records, step
+from canguard.core.compiled import Records, kernel, records
 from canguard.core.frames import ERROR, SECOND, FrameBatch
 from canguard.outputs.cutting import MOMENT, candump_text
 
@@ -103,7 +103,7 @@ class History:
         return max(heard.values(), default=0)
 
 
-@step
+@kernel
 def _advance(clocks: Records, moments: Records, timestamps: NDArray[np.int64], marks: int) -> int:
     clock, moment, heard = clocks[0], moments[0], 0
     for timestamp in timestamps:

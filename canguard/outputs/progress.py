@@ -3,16 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-import subprocess
 import sys
+import threading
 import time
 from collections.abc import Generator, Iterator
 
-from numba.core import event
-
-from canguard.core.compiler import can_cache
 from canguard.core.frames import FrameBatch
-from canguard.core.threads import usable_cores
+from canguard.core.native import cache, progress
 from canguard.outputs.text import printable
 from canguard.sources import LogReader
 
@@ -48,41 +45,31 @@ def clear_progress() -> None:
 
 def _bar(log: LogReader, frames: int) -> str:
     text = f"{frames:,} frames of {printable(log.name)[-20:]}"
-    if log.progress is None:
-        return text
-    return f"{'━' * int(log.progress * BAR_CELLS):·<{BAR_CELLS}} {log.progress:4.0%}  {text}"
+    return text if log.progress is None else _share(log.progress, text)
 
 
-class _CompilationNotice(event.Listener):
-    told = False
-    helper: subprocess.Popen[bytes] | None = None
+def _share(done: float, text: str) -> str:
+    return f"{'━' * int(done * BAR_CELLS):·<{BAR_CELLS}} {done:4.0%}  {text}"
 
-    def on_start(self, _: event.Event) -> None:
-        if _CompilationNotice.told:
-            return
-        _CompilationNotice.told = True
-        later = (
-            "later runs will start at once" if can_cache() else "set NUMBA_CACHE_DIR to a writable folder to keep it"
-        )
-        print(f"compiling for this machine; {later}", file=sys.stderr, flush=True)
-        if can_cache() and usable_cores() > 1:
-            with contextlib.suppress(OSError):
-                quiet = subprocess.DEVNULL
-                command = [sys.executable, "-P", "-m", "canguard.engine.precompile"]
-                self.helper = subprocess.Popen(command, stdin=quiet, stdout=quiet, stderr=quiet)
 
-    def on_end(self, _: event.Event) -> None:
-        pass
+_announced = threading.Lock()
 
 
 @contextlib.contextmanager
 def announcing_compilation() -> Iterator[None]:
-    """If kernels have to be compiled, say so, and have a second process share the work."""
-    notice = _CompilationNotice()
+    """If kernels have to be compiled, say so once, and in a terminal show how far that has come."""
+
+    def show(done: float | None) -> None:
+        if _announced.acquire(blocking=False):
+            remedy = "set NUMBA_CACHE_DIR to a writable folder to keep it"
+            later = "later runs will start at once" if cache.writable_folder() else remedy
+            print(f"compiling for this machine; {later}", file=sys.stderr, flush=True)
+        if done is not None and sys.stderr.isatty():
+            print(f"{CLEAR_LINE}{_share(done, 'compiling')}\r", end="", file=sys.stderr, flush=True)
+
     try:
-        with event.install_listener("numba:compile", notice):
+        with progress.listening(show):
             yield
     finally:
-        if notice.helper:
-            notice.helper.kill()
-            notice.helper.wait()
+        if _announced.locked():
+            clear_progress()

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from canguard.core.compiled import Record, inlined, layout, step
+from canguard.core.compiled import Record, inlined, kernel, layout
 from canguard.core.frames import CLASSIC_BYTES, EXTENDED, FD, FD_BYTES, FD_LENGTHS, MAX_CHANNELS
 from canguard.sources.damage import NAMED_RECORDS
 from canguard.sources.fields import BAD, LARGEST_FIXED_POINT, Bytes, line_end
@@ -96,12 +96,12 @@ def take_line(text: Bytes, cursor: Record, verdict: int, columns: Columns) -> in
     return GO_ON
 
 
-@step
+@kernel
 def _has_legal_length(frame: Record) -> bool:
     return bool(_IS_FD_LENGTH[frame.length] if frame.flags & FD else frame.length <= CLASSIC_BYTES)
 
 
-@step
+@kernel
 def _pass_line(text: Bytes, cursor: Record, verdict: int) -> int:
     if verdict == NOTE:
         return NOTED
@@ -114,7 +114,7 @@ def _pass_line(text: Bytes, cursor: Record, verdict: int) -> int:
     return LOST if cursor.lost else GO_ON
 
 
-@step
+@kernel
 def set_time(cursor: Record, stamp_ns: int) -> None:
     """Time the frame by a stamp that counts from the origin, from the line before, or, if it is huge, from 1970."""
     if cursor.sums_gaps:
@@ -125,7 +125,7 @@ def set_time(cursor: Record, stamp_ns: int) -> None:
     cursor.time = stamp_ns // 1000 + (cursor.origin if stamp_ns < _YEAR_2001_NS else 0)
 
 
-@step
+@kernel
 def width_flag(can_id: int, digits: int) -> int:
     """Tell 29 bits from 11 where only the writing shows it. An 11-bit identifier is padded to four digits at most."""
     return EXTENDED if digits > 4 or can_id > LARGEST_STANDARD_ID else 0

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from canguard.core.compiled import inlined, step
+from canguard.core.compiled import inlined, kernel
 
 Bytes: TypeAlias = NDArray[np.uint8]
 
@@ -32,13 +32,13 @@ def word(letters: bytes) -> Bytes:
     return np.frombuffer(bytes(letter & UPPER_CASE for letter in letters), np.uint8)
 
 
-@step
+@kernel
 def byte(text: Bytes, at: int) -> int:
     # An unsigned index spares the test for a negative one.
     return np.int64(text[np.uint64(at)])  # type: ignore[return-value]
 
 
-@step
+@kernel
 def hex_digit(text: Bytes, at: int) -> int:
     return np.int64(_HEX[byte(text, at)])  # type: ignore[return-value]
 
@@ -52,7 +52,7 @@ def hex_pair(text: Bytes, at: int) -> int:
     return high << 4 | hex_digit(text, at + 1)
 
 
-@step
+@kernel
 def decimal(text: Bytes, at: int) -> tuple[int, int]:
     """Return a number and its end. The caller limits the digits, since the value wraps round."""
     value = 0
@@ -62,7 +62,7 @@ def decimal(text: Bytes, at: int) -> tuple[int, int]:
     return value, at
 
 
-@step
+@kernel
 def hexadecimal(text: Bytes, at: int) -> tuple[int, int]:
     value = 0
     while hex_digit(text, at) != NOT_HEX:
@@ -87,7 +87,7 @@ def fixed_point(text: Bytes, start: int, places: int) -> tuple[int, int]:
     return whole * POWERS_OF_TEN[places], at
 
 
-@step
+@kernel
 def has_word(text: Bytes, at: int, letters: Bytes) -> bool:
     matched = 0
     while matched < len(letters) and byte(text, at + matched) & UPPER_CASE == letters[matched]:
@@ -95,7 +95,7 @@ def has_word(text: Bytes, at: int, letters: Bytes) -> bool:
     return matched == len(letters)
 
 
-@step
+@kernel
 def after_next(text: Bytes, at: int, letters: Bytes) -> int:
     """Find a word in the rest of the line."""
     while byte(text, at) != LINE_FEED:
@@ -105,26 +105,26 @@ def after_next(text: Bytes, at: int, letters: Bytes) -> int:
     return BAD
 
 
-@step
+@kernel
 def after_blanks(text: Bytes, at: int) -> int:
     while _BLANK[byte(text, at)]:
         at += 1
     return at
 
 
-@step
+@kernel
 def word_end(text: Bytes, at: int) -> int:
     while byte(text, at) > SPACE:
         at += 1
     return at
 
 
-@step
+@kernel
 def next_word(text: Bytes, at: int) -> int:
     return after_blanks(text, word_end(text, at))
 
 
-@step
+@kernel
 def line_end(text: Bytes, at: int) -> int:
     while byte(text, at) != LINE_FEED:
         at += 1

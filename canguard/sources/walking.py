@@ -1,6 +1,6 @@
 """The kernels that find the records of binary logs. After damage, each looks for the next record byte by byte."""
 
-from canguard.core.compiled import Records, step
+from canguard.core.compiled import Records, kernel
 from canguard.sources.binary import Column
 
 BLF_OBJECT = 0x4A424F4C
@@ -16,7 +16,7 @@ _LAST_COMMON_BLOCK = 6
 _DAY_S = 86_400
 
 
-@step
+@kernel
 def _word(data: Column, at: int, big: bool) -> int:
     word = 0
     for index in range(4):
@@ -24,7 +24,7 @@ def _word(data: Column, at: int, big: bool) -> int:
     return word
 
 
-@step
+@kernel
 def walk_blf(data: Column, starts: Column, sizes: Column, final: bool, largest: int) -> tuple[int, int]:
     at = count = 0
     while at + _BLF_HEADER_BYTES <= len(data):
@@ -44,7 +44,7 @@ def walk_blf(data: Column, starts: Column, sizes: Column, final: bool, largest: 
     return count, at
 
 
-@step
+@kernel
 def walk_pcap(data: Column, starts: Column, sizes: Column, final: bool, states: Records) -> tuple[int, int]:
     """A file header counts as a record. Records have no mark, so after damage only a likely one is believed."""
     state = states[0]
@@ -74,7 +74,7 @@ def walk_pcap(data: Column, starts: Column, sizes: Column, final: bool, states: 
     return count, at
 
 
-@step
+@kernel
 def walk_pcapng(data: Column, starts: Column, sizes: Column, final: bool, states: Records) -> tuple[int, int]:
     state = states[0]
     at = count = 0
@@ -99,7 +99,7 @@ def walk_pcapng(data: Column, starts: Column, sizes: Column, final: bool, states
     return count, at
 
 
-@step
+@kernel
 def walk_mf4(data: Column, id_bytes: int, ids: Column, sizes: Column) -> int:
     """Return how far the whole, known records of an unsorted block reach. A size of -1 is given in the record."""
     at = 0

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from canguard.core.compiled import Record, Records, kernel, layout, records, step
+from canguard.core.compiled import Record, Records, kernel, layout, records
 from canguard.core.errors import CanguardError
 
 NORMAL_EXAMPLES = 7
@@ -69,7 +69,9 @@ def em(series: ArrayLike, normal: Gaussian, attack: Gaussian, *, seed: int = 0) 
     values = _checked(series, normal.sigma, attack.sigma)
     rng = np.random.default_rng(seed)
     examples = np.concatenate([rng.normal(*normal, NORMAL_EXAMPLES), rng.normal(*attack, ATTACK_EXAMPLES)])
-    return _run_mixture(new_mixture(examples, normal, attack, min(normal.sigma, attack.sigma) / 10), values)
+    probabilities = np.empty(len(values))
+    _run_mixture(new_mixture(examples, normal, attack, min(normal.sigma, attack.sigma) / 10), values, probabilities)
+    return probabilities
 
 
 def cusum(
@@ -85,7 +87,9 @@ def cusum(
     """
     values, state = _checked(series, sigma), records(1, CUSUM)
     start_cusum(state[0], float(mean), shift * sigma / 2, float(limit * sigma))
-    return _run_cusum(state, values, follow)
+    alarms = np.empty(len(values), np.int8)
+    _run_cusum(state, values, follow, alarms)
+    return alarms
 
 
 def adaptive_cusum(
@@ -98,7 +102,9 @@ def adaptive_cusum(
     """
     values, state = _checked(series, sigma), records(1, ADAPTIVE_CUSUM)
     start_adaptive_cusum(state[0], float(mean), float(sigma), float(limit * sigma), float(alpha), 0.0)
-    return _run_adaptive_cusum(state, values)
+    alarms = np.empty(len(values), np.int8)
+    _run_adaptive_cusum(state, values, alarms)
+    return alarms
 
 
 def new_mixture(examples: ArrayLike, normal: Gaussian, attack: Gaussian, least_sigma: float) -> Records:
@@ -110,7 +116,7 @@ def new_mixture(examples: ArrayLike, normal: Gaussian, attack: Gaussian, least_s
     return state
 
 
-@step
+@kernel
 def step_mixture(mixture: Record, value: float) -> float:
     """Fit two Gaussians to the examples and this value, and return its probability of belonging to the attack."""
     mixture.values[EXAMPLES] = value
@@ -124,7 +130,7 @@ def step_mixture(mixture: Record, value: float) -> float:
     return float(mixture.responsibility[EXAMPLES])
 
 
-@step
+@kernel
 def _expect(mixture: Record) -> None:
     # Work with the ratio of the densities: far from both means, each alone would be zero.
     prior_odds = (1 - mixture.attack_share) * mixture.sigma[1] / (mixture.attack_share * mixture.sigma[0])
@@ -135,7 +141,7 @@ def _expect(mixture: Record) -> None:
         mixture.responsibility[index] = 1 / (1 + prior_odds * math.exp(exponent))
 
 
-@step
+@kernel
 def _maximise(mixture: Record) -> None:
     for part in range(2):
         total, first_moment, second_moment = _NEGLIGIBLE, 0.0, 0.0
@@ -152,14 +158,14 @@ def _maximise(mixture: Record) -> None:
             mixture.attack_share = min(total / (EXAMPLES + 1), 1 - _NEGLIGIBLE)
 
 
-@step
+@kernel
 def start_cusum(sums: Record, mean: float, slack: float, limit: float) -> None:
     sums.mean, sums.slack, sums.limit = mean, slack, limit
     sums.upper = sums.lower = 0.0
     sums.upper_run = sums.lower_run = 0
 
 
-@step
+@kernel
 def step_cusum(sums: Record, value: float, follow: bool) -> int:
     """Return 1 for a rise, -1 for a fall, or 0. An alarm clears the sums and, with `follow`, moves the mean."""
     sums.upper = max(sums.upper + value - sums.mean - sums.slack, 0.0)
@@ -176,7 +182,7 @@ def step_cusum(sums: Record, value: float, follow: bool) -> int:
     return direction
 
 
-@step
+@kernel
 def start_adaptive_cusum(
     sums: Record, mean: float, sigma: float, limit: float, alpha: float, least_shift: float
 ) -> None:
@@ -185,7 +191,7 @@ def start_adaptive_cusum(
     sums.upper = sums.lower = 0.0
 
 
-@step
+@kernel
 def step_adaptive_cusum(sums: Record, value: float) -> int:
     """Return 1 for a rise, -1 for a fall, or 0. An alarm clears the sums."""
     sums.smoothed = sums.alpha * sums.smoothed + (1 - sums.alpha) * value
@@ -208,24 +214,18 @@ def _checked(series: ArrayLike, *sigmas: float) -> NDArray[np.float64]:
 
 
 @kernel
-def _run_mixture(state: Records, values: NDArray[np.float64]) -> NDArray[np.float64]:
-    probabilities = np.empty(len(values))
+def _run_mixture(state: Records, values: NDArray[np.float64], probabilities: NDArray[np.float64]) -> None:
     for index in range(len(values)):
         probabilities[index] = step_mixture(state[0], values[index])
-    return probabilities
 
 
 @kernel
-def _run_cusum(state: Records, values: NDArray[np.float64], follow: bool) -> NDArray[np.int8]:
-    alarms = np.empty(len(values), np.int8)
+def _run_cusum(state: Records, values: NDArray[np.float64], follow: bool, alarms: NDArray[np.int8]) -> None:
     for index in range(len(values)):
         alarms[index] = step_cusum(state[0], values[index], follow)
-    return alarms
 
 
 @kernel
-def _run_adaptive_cusum(state: Records, values: NDArray[np.float64]) -> NDArray[np.int8]:
-    alarms = np.empty(len(values), np.int8)
+def _run_adaptive_cusum(state: Records, values: NDArray[np.float64], alarms: NDArray[np.int8]) -> None:
     for index in range(len(values)):
         alarms[index] = step_adaptive_cusum(state[0], values[index])
-    return alarms

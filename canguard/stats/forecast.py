@@ -16,9 +16,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from canguard.core.compiled import kernel, step
+from canguard.core.compiled import kernel
 from canguard.core.errors import CanguardError
-from canguard.stats.stationarity import MIN_VALUES, Series, adf_statistic, critical_value
+from canguard.stats.stationarity import MIN_VALUES, Series, adf_statistic, critical_value, regression_table
 
 # The search is over the square roots of alpha and beta, since the errors change fastest near 0.
 _SURVEY_SIDE = 16
@@ -47,6 +47,19 @@ class Fit(NamedTuple):
     squared_error: float
 
 
+class Workspace(NamedTuple):
+    """The tables that a forecast is worked out in, since a kernel allocates nothing."""
+
+    regression: NDArray[np.float64]
+    survey: NDArray[np.float64]
+    neighbours: NDArray[np.float64]
+
+    @classmethod
+    def for_series_of(cls, longest: int) -> "Workspace":
+        trials = [np.empty((_SQUARES + 1, count)) for count in (_SURVEY_SIDE**2, len(_COMPASS))]
+        return cls(regression_table(longest), *trials)
+
+
 def band_factor(confidence: float) -> float:
     """Half the width of the two-sided band that holds this share of normal errors, in standard deviations."""
     if not 0 < confidence < 1:
@@ -55,21 +68,21 @@ def band_factor(confidence: float) -> float:
 
 
 @kernel
-def forecast(series: Series) -> Forecast:
+def forecast(series: Series, workspace: Workspace) -> Forecast:
     """Forecast the next of a series of finite values, oldest first. An empty series gives NaN."""
-    statistic = adf_statistic(series)
+    statistic = adf_statistic(series, workspace.regression)
     undecided = math.isnan(statistic)
     trending = not undecided and statistic > critical_value(len(series))
-    fit = best_fit(series, trending)
+    fit = best_fit(series, trending, workspace)
     if undecided and len(series) >= MIN_VALUES:
         # Too regular for the test, such as a constant or an exact ramp: Holt's method has to fit clearly better.
-        holt = best_fit(series, not trending)
+        holt = best_fit(series, not trending, workspace)
         if holt.squared_error < fit.squared_error / 2:
             trending, fit = True, holt
     return smooth(series, trending, fit)
 
 
-@step
+@kernel
 def smooth(series: Series, trending: bool, fit: Fit) -> Forecast:
     """Forecast with given parameters. Holt's method needs two values or more."""
     if len(series) <= trending:
@@ -87,7 +100,7 @@ def smooth(series: Series, trending: bool, fit: Fit) -> Forecast:
 
 
 @kernel
-def best_fit(series: Series, trending: bool) -> Fit:
+def best_fit(series: Series, trending: bool, workspace: Workspace) -> Fit:
     """Find the parameters with the least squared error.
 
     The error often has several valleys, so a coarse grid is surveyed and every dip in it is followed down.
@@ -95,35 +108,34 @@ def best_fit(series: Series, trending: bool) -> Fit:
     if len(series) <= trending:
         return Fit(0.0, 0.0, 0.0)
     width = _SURVEY_SIDE if trending else 1
-    survey = np.empty((_SQUARES + 1, _SURVEY_SIDE * width))
-    for trial in range(survey.shape[1]):
+    survey, trials = workspace.survey, _SURVEY_SIDE * width
+    for trial in range(trials):
         survey[_ROOT_ALPHA, trial] = (trial // width + 0.5) / _SURVEY_SIDE
         survey[_ROOT_BETA, trial] = (trial % width + 0.5) / _SURVEY_SIDE if trending else 0.0
-    _try_all(series, trending, survey)
-    neighbours = np.empty((_SQUARES + 1, 8 if trending else 2))
+    _try_all(series, trending, survey, trials)
     best = Fit(0.0, 0.0, math.inf)
-    for trial in range(survey.shape[1]):
-        if _is_dip(survey[_SQUARES], width, trial):
-            fit = _descend(series, trending, survey, trial, neighbours)
+    for trial in range(trials):
+        if _is_dip(survey[_SQUARES][:trials], width, trial):
+            fit = _descend(series, trending, survey, trial, workspace.neighbours)
             if fit.squared_error < best.squared_error:
                 best = fit
     return best
 
 
-@step
+@kernel
 def _descend(
     series: Series, trending: bool, survey: NDArray[np.float64], start: int, neighbours: NDArray[np.float64]
 ) -> Fit:
     """Move to the best neighbour for as long as one is better, and look closer whenever none is."""
     root_alpha, root_beta, squares = survey[_ROOT_ALPHA, start], survey[_ROOT_BETA, start], survey[_SQUARES, start]
-    reach = 0.5 / _SURVEY_SIDE
+    reach, directions = 0.5 / _SURVEY_SIDE, len(_COMPASS) if trending else 2
     for _ in range(_MAX_MOVES):
-        for trial in range(neighbours.shape[1]):
+        for trial in range(directions):
             neighbours[_ROOT_ALPHA, trial] = _clipped(root_alpha + reach * _COMPASS[trial, 0])
             neighbours[_ROOT_BETA, trial] = _clipped(root_beta + reach * _COMPASS[trial, 1])
-        _try_all(series, trending, neighbours)
+        _try_all(series, trending, neighbours, directions)
         before = squares
-        for trial in range(neighbours.shape[1]):
+        for trial in range(directions):
             if neighbours[_SQUARES, trial] < squares:
                 root_alpha, root_beta = neighbours[_ROOT_ALPHA, trial], neighbours[_ROOT_BETA, trial]
                 squares = neighbours[_SQUARES, trial]
@@ -134,18 +146,18 @@ def _descend(
     return Fit(root_alpha * root_alpha, root_beta * root_beta, squares)
 
 
-@step
-def _try_all(series: Series, trending: bool, trials: NDArray[np.float64]) -> None:
-    """Fill in the squared error of every trial. They advance side by side, so that the processor overlaps them."""
+@kernel
+def _try_all(series: Series, trending: bool, trials: NDArray[np.float64], count: int) -> None:
+    """Fill in the squared error of the first trials. They advance side by side, so that the processor overlaps them."""
     first, level, trend = _start(series, trending)
-    for trial in range(trials.shape[1]):
+    for trial in range(count):
         root_alpha, root_beta = trials[_ROOT_ALPHA, trial], trials[_ROOT_BETA, trial]
         trials[_LEVEL_GAIN, trial] = root_alpha * root_alpha
         trials[_TREND_GAIN, trial] = root_alpha * root_alpha * root_beta * root_beta
         trials[_LEVEL, trial], trials[_TREND, trial], trials[_SQUARES, trial] = level, trend, 0.0
     for index in range(first, len(series)):
         value = series[index]
-        for trial in range(trials.shape[1]):
+        for trial in range(count):
             expected = trials[_LEVEL, trial] + trials[_TREND, trial]
             error = value - expected
             trials[_LEVEL, trial] = expected + trials[_LEVEL_GAIN, trial] * error
@@ -153,7 +165,7 @@ def _try_all(series: Series, trending: bool, trials: NDArray[np.float64]) -> Non
             trials[_SQUARES, trial] += error * error
 
 
-@step
+@kernel
 def _is_dip(squares: Series, width: int, trial: int) -> bool:
     """Whether a point of the survey is below those beside it. Of equals, the first counts."""
     here, column = squares[trial], trial % width
@@ -165,7 +177,7 @@ def _is_dip(squares: Series, width: int, trial: int) -> bool:
     )
 
 
-@step
+@kernel
 def _start(series: Series, trending: bool) -> tuple[int, float, float]:
     """Return the index of the first value to be forecast, and the level and trend before it."""
     if trending:
@@ -173,6 +185,6 @@ def _start(series: Series, trending: bool) -> tuple[int, float, float]:
     return 1, series[0], 0.0
 
 
-@step
+@kernel
 def _clipped(root: float) -> float:
     return 0.0 if root < 0 else 1.0 if root > 1 else root

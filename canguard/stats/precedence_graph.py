@@ -6,7 +6,7 @@ J1939 Based Networks".
 
 import numpy as np
 
-from canguard.core.compiled import Record, inlined, layout, step
+from canguard.core.compiled import Record, inlined, kernel, layout
 
 MAX_NODES = 256
 """A second of a truck has some 30 distinct reports. Any beyond this many share the last node."""
@@ -36,7 +36,7 @@ def visit(graph: Record, node: int) -> None:
     graph.nodes, graph.latest = max(graph.nodes, node + 1), node
 
 
-@step
+@kernel
 def clear(graph: Record) -> None:
     for edge in range(graph.edges):
         graph.weight[graph.edge[edge]] = 0
@@ -45,7 +45,7 @@ def clear(graph: Record) -> None:
     graph.nodes = graph.edges = 0
 
 
-@step
+@kernel
 def flux_capacity(graph: Record) -> float:
     """NGFC: the paths of two edges, over the cube of the nodes. Near 1 when anything may follow anything."""
     paths = 0.0
@@ -54,7 +54,7 @@ def flux_capacity(graph: Record) -> float:
     return float(paths / max(graph.nodes * graph.nodes * graph.nodes, 1))
 
 
-@step
+@kernel
 def weight_skewness(graph: Record) -> float:
     """EWS: the biased skewness of the edge weights, or 0 where they do not vary."""
     total = second = third = 0.0

@@ -54,7 +54,7 @@ def test_a_full_transmit_queue_is_waited_for_but_not_for_ever(monkeypatch):
     assert replay(at(0), "bench", "virtual").sent == 1
     assert failures == []
     failures.append(can.CanOperationError("No buffer space", errno.ENOBUFS))
-    monkeypatch.setattr(replaying, "SEND_PATIENCE_S", -1)
+    monkeypatch.setattr(replaying, "SEND_TIMEOUT_S", -1)
     with pytest.raises(CanguardError, match="cannot send on bench"):
         replay(at(0), "bench", "virtual")
 

@@ -8,11 +8,8 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
-from numba.core.caching import NullCache
 
 import canguard as api
-from canguard.core.compiled import step
-from canguard.core.compiler import IS_TESTED_RELEASE
 from canguard.core.frames import EXTENDED, Frame, FrameBatch
 from canguard.core.threads import one_ahead
 from canguard.engine import channel
@@ -120,17 +117,3 @@ def test_scans_in_threads_leave_the_callers_output_and_warnings_alone(config, tm
 def test_the_first_item_is_made_by_the_caller_and_the_others_ahead():
     makers = list(one_ahead(threading.current_thread() for _ in range(3)))
     assert [each is threading.current_thread() for each in makers] == [True, False, False]
-
-
-@pytest.mark.skipif(not IS_TESTED_RELEASE, reason="Numba is used as it is")
-def test_compiling_leaves_the_warning_filters_alone():
-    first, second = step(lambda: 0), step(lambda count: count + 1)
-    first._cache = second._cache = NullCache()
-    first()  # Numba imports its compiler
-    filters, seen = warnings.filters, set()
-    sys.setprofile(lambda *_: seen.add(warnings.filters is filters))
-    try:
-        assert second(1) == 2
-    finally:
-        sys.setprofile(None)
-    assert seen == {True}

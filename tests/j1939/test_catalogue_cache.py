@@ -14,7 +14,7 @@ from tests.j1939.test_user_dbc import BODY, ID, message, signal
 def folder(tmp_path, monkeypatch):
     Catalogue.load()  # the built-in DBC is now in memory, so entries are the test's own
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
-    return catalogue_cache.cache_folder()
+    return catalogue_cache.cache_folder() / "catalogues"
 
 
 @pytest.fixture

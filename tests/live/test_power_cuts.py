@@ -68,7 +68,6 @@ def test_kills_at_random_moments_lose_no_event_and_spoil_no_file(canguard, tmp_p
     with drive.open() as stdin:
         monkeypatch.setattr(sys, "stdin", stdin)
         assert canguard("watch", "-").status == 1  # and all is loaded before the forks
-    monkeypatch.setattr("canguard.live.memory.start_numba", lambda: None)
     monkeypatch.setattr("canguard.cli.live._prepare", lambda *_: None)
     monkeypatch.setattr(watching.rounds, "__defaults__", (0.001,))
     began = time.monotonic()

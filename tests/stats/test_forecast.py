@@ -8,13 +8,26 @@ from statsmodels.tsa.adfvalues import mackinnoncrit
 from statsmodels.tsa.holtwinters import Holt, SimpleExpSmoothing
 from statsmodels.tsa.stattools import adfuller
 
-from canguard.core.compiled import kernel
 from canguard.core.errors import CanguardError
-from canguard.stats.forecast import band_factor, best_fit, forecast, smooth
-from canguard.stats.stationarity import MIN_VALUES, adf_statistic, critical_value, lag_count
+from canguard.stats import forecast as forecasts
+from canguard.stats import stationarity
+from canguard.stats.forecast import Workspace, band_factor, smooth
+from canguard.stats.stationarity import MIN_VALUES, critical_value, lag_count
 
 pytestmark = pytest.mark.filterwarnings("ignore:adfuller currently returns:FutureWarning")
 both_methods = pytest.mark.parametrize("trending", [False, True], ids=["simple", "holt"])
+
+
+def forecast(series):
+    return forecasts.forecast(series, Workspace.for_series_of(len(series)))
+
+
+def best_fit(series, trending):
+    return forecasts.best_fit(series, trending, Workspace.for_series_of(len(series)))
+
+
+def adf_statistic(series):
+    return stationarity.adf_statistic(series, stationarity.regression_table(len(series)))
 
 
 def seeded(seed, count=30):
@@ -143,12 +156,10 @@ def test_the_unit_of_a_series_does_not_matter(scale, offset):
         assert ((moved.value - offset) / scale, moved.deviation / scale, moved.trending) == pytest.approx(plain, 1e-4)
 
 
-def test_a_kernel_can_forecast_from_part_of_its_buffer():
-    @kernel
-    def next_value(buffer, count):
-        return forecast(buffer[:count]).value
-
-    assert next_value(seeded(1), 20) == forecast(seeded(1)[:20]).value
+def test_what_a_workspace_held_before_does_not_matter():
+    workspace = Workspace.for_series_of(30)
+    for seed, count in enumerate([30, 20, 12, 30, 5]):
+        assert forecasts.forecast(seeded(seed, count), workspace) == forecast(seeded(seed, count))
 
 
 @pytest.mark.parametrize("confidence", [0.5, 0.9, 0.999])

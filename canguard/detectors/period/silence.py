@@ -22,7 +22,7 @@ from canguard.bus.record import (
     SEEN_AT_START,
 )
 from canguard.bus.slots import SLOTS, position_of
-from canguard.core.compiled import Record, Records, inlined, kernel, layout, records, step
+from canguard.core.compiled import Record, Records, inlined, kernel, layout, records
 from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import MILLISECOND, SECOND
 from canguard.detectors.base import Check, Setup
@@ -142,7 +142,7 @@ def _find_silences(
             _check_timeouts(hits, settings, bus, groups, sources, frame)
 
 
-@step
+@kernel
 def _check_timeouts(
     hits: Records, settings: SilenceSettings, bus: Record, groups: Records, sources: Records, frame: Record
 ) -> None:
@@ -156,7 +156,7 @@ def _check_timeouts(
             _time_out(hits, settings, watch, sources[watch.key & 0xFF], frame)
 
 
-@step
+@kernel
 def _begin(bus: Record, group: Record, frame: Record, constant_keys: NDArray[np.int64]) -> None:
     if group.generation != frame.generation:
         group.generation, group.watch.due = frame.generation, 0
@@ -199,7 +199,7 @@ def _renew(settings: SilenceSettings, watch: Record, frame: Record, period: int)
     watch.key, watch.active_time, watch.last_seen, watch.is_reported = frame.key, frame.active_time, frame.time, False
 
 
-@step
+@kernel
 def _time_out(hits: Records, settings: SilenceSettings, watch: Record, source: Record, frame: Record) -> None:
     silence = frame.active_time - watch.active_time
     if frame.loss_percent and silence < watch.period * math.log(CHANCE) / math.log(frame.loss_percent / 100):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from canguard.bus.skew import LOGGER, ROUGHEST, TRACKS, History, Line, fit, largest_error, listen, offset_at
-from canguard.core.compiled import Record, Records, inlined, layout, shared, step
+from canguard.core.compiled import Record, Records, inlined, kernel, layout, shared
 
 SPANS = (7, 10, 14, 20, 28, 40)
 """Blocks for which a new skew has lasted. A large step shows in few, and a small one needs many."""
@@ -22,7 +22,7 @@ SUSPECT = layout(
 )
 
 
-@step
+@kernel
 def search(
     frames: Records,
     position: int,

@@ -11,7 +11,7 @@ from canguard.bus import transmit_models as models
 from canguard.bus.episodes import STREAM, begin_stream, end_episode, follow
 from canguard.bus.requests import REQUESTS, requested_at
 from canguard.bus.schedule import allow_backlog
-from canguard.core.compiled import Record, Records, inlined, layout, step
+from canguard.core.compiled import Record, Records, inlined, kernel, layout
 from canguard.core.frames import SECOND
 from canguard.j1939.timing import ANSWER_TIME, page_bits_of
 
@@ -51,7 +51,7 @@ TRACK = layout(
 BUS = layout(reordered_at=np.int64, requests=REQUESTS)
 
 
-@step
+@kernel
 def begin_track(track: Record, frame: Record, page: int, period: int, other_period: int, credit_lifetime: int) -> None:
     begin_stream(track.stream, frame, period, other_period, credit_lifetime)
     track.generation, track.key, track.pgn, track.page = frame.generation, frame.key, frame.pgn, page

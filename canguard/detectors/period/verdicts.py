@@ -13,7 +13,7 @@ from canguard.bus.payloads import SWITCH_BITS
 from canguard.bus.record import TRANSITION
 from canguard.bus.requests import requested_at
 from canguard.bus.schedule import NS_PER_MS, is_coarse, is_loose
-from canguard.core.compiled import Record, Records, step
+from canguard.core.compiled import Record, Records, kernel
 from canguard.core.frames import SECOND
 from canguard.detectors.hits import report
 from canguard.j1939.timing import is_command, is_standard_broadcast
@@ -44,7 +44,7 @@ class PeriodSettings(NamedTuple):
     """How long a late frame is still expected. Without a limit, lost frames would hide injected ones."""
 
 
-@step
+@kernel
 def _unanswered(bus: Record, track: Record, frame: Record) -> int:
     """The episode's excess, less one frame for each request. Where frames are lost, so are requests."""
     episode = track.stream.episode
@@ -58,7 +58,7 @@ def _unanswered(bus: Record, track: Record, frame: Record) -> int:
     return int(episode.excess - answered)
 
 
-@step
+@kernel
 def _unexplained(track: Record, excess: int, time_error: int) -> int:
     """Of an episode's excess, what no transmit model accounts for."""
     episode, schedule = track.stream.episode, track.stream.schedule
@@ -77,7 +77,7 @@ def _unexplained(track: Record, excess: int, time_error: int) -> int:
     return max(excess - explained, 0)
 
 
-@step
+@kernel
 def close_episode(hits: Records, settings: PeriodSettings, bus: Record, track: Record, frame: Record) -> None:
     """Subtract what requests and transmit models explain, add the rest to the identifier's sums, and judge those."""
     episode, time_error = track.stream.episode, frame.time_error_ms * NS_PER_MS
@@ -99,7 +99,7 @@ def close_episode(hits: Records, settings: PeriodSettings, bus: Record, track: R
     end_episode(track.stream)
 
 
-@step
+@kernel
 def _count_unreported(track: Record, frame: Record, excess: int, unexplained: int) -> None:
     reporting = track.reporting
     reporting.unreported *= frame.time - track.sums.updated <= EXCESS_HOLD
@@ -110,7 +110,7 @@ def _count_unreported(track: Record, frame: Record, excess: int, unexplained: in
     reporting.unreported += excess if is_under_attack else unexplained
 
 
-@step
+@kernel
 def _accumulate(
     settings: PeriodSettings, track: Record, frame: Record, excess: int, unexplained: int, copies: int, undone: int
 ) -> int:
@@ -126,7 +126,7 @@ def _accumulate(
     return limit
 
 
-@step
+@kernel
 def _weigh(track: Record, frame: Record, undone: int, excess: int) -> int:
     """What an episode says for two senders, or against, in halves of a period that was undone."""
     episode, period = track.stream.episode, track.stream.schedule.period
@@ -141,13 +141,13 @@ def _weigh(track: Record, frame: Record, undone: int, excess: int) -> int:
     return int((undone + doubled) * (1 if is_doubtful else 2) - 2 * CHANGE_WEIGHT * episode.with_changes)
 
 
-@step
+@kernel
 def _leaky_sum(total: int, leaked: int, added: int, lowest: int, highest: int) -> int:
     left = max(total - leaked, 0) if total > 0 else min(total + leaked, 0)
     return min(max(left + added, lowest), highest)
 
 
-@step
+@kernel
 def _verdict(track: Record, frame: Record, limit: int, copies: int) -> int:
     episode, schedule = track.stream.episode, track.stream.schedule
     standard = is_standard_broadcast(track.pgn) and track.page < 0
@@ -174,7 +174,7 @@ def _verdict(track: Record, frame: Record, limit: int, copies: int) -> int:
     return ODD if track.sums.unexplained >= limit else STRAY
 
 
-@step
+@kernel
 def _report(hits: Records, track: Record, frame: Record, verdict: int) -> None:
     is_strict = track.stream.schedule.period <= FAST_PERIOD and track.model == models.PERIODIC
     if verdict == STRAY and frame.time >= track.reporting.open_until and not is_strict:
@@ -185,7 +185,7 @@ def _report(hits: Records, track: Record, frame: Record, verdict: int) -> None:
     track.reporting.unreported, track.reporting.open_until = 0, frame.time + EXCESS_HOLD
 
 
-@step
+@kernel
 def close_all_episodes(hits: Records, settings: PeriodSettings, bus: Record, tracks: Records, frame: Record) -> None:
     """At the end, count the last frames of attacks that are under way. Other open episodes may be a new pace."""
     for track in tracks:

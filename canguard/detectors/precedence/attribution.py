@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from canguard.core.compiled import Record, Records, inlined, layout, step
+from canguard.core.compiled import Record, Records, inlined, kernel, layout
 
 MEMORY = 30
 """Normal seconds for which an identifier's busiest one is remembered."""
@@ -35,7 +35,7 @@ SENDER = layout(
 )
 
 
-@step
+@kernel
 def begin_sender(sender: Record, frame: Record, most_in_profile: int) -> None:
     sender.generation, sender.key, sender.pgn = frame.generation, frame.key, frame.pgn
     sender.peak.reports = sender.peak.in_profile = most_in_profile
@@ -53,12 +53,12 @@ def count_report(sender: Record, frame: Record) -> None:
     sender.last, sender.gap = frame.time, gap
 
 
-@step
+@kernel
 def forget_second(sender: Record) -> None:
     sender.second.reports = sender.second.commands = sender.second.uneven = 0
 
 
-@step
+@kernel
 def remember_second(sender: Record) -> None:
     peak, reports = sender.peak, sender.second.reports
     peak.age += 1
@@ -69,7 +69,7 @@ def remember_second(sender: Record) -> None:
         peak.reports, peak.age, peak.runner_up = max(peak.runner_up, peak.in_profile), 0, 0
 
 
-@step
+@kernel
 def find_offender(senders: Records, count: int, factor: float, least_margin: int) -> int:
     """Return the slot with the greatest surplus that nothing innocent explains, or -1."""
     total = usual_total = 0
@@ -88,7 +88,7 @@ def find_offender(senders: Records, count: int, factor: float, least_margin: int
     return offender
 
 
-@step
+@kernel
 def _has_one_even_sender(second: Record) -> bool:
     """A controller that wakes or changes rate sends evenly. Frames slipped in between its own are uneven."""
     even = second.uneven < UNEVEN_SHARE * second.reports + 3

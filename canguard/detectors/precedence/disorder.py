@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from canguard.bus.record import BREAK, CLOCK_JUMP, END, NO_SLOT, TOO_COARSE_MS, TRANSITION
 from canguard.bus.slots import SLOTS, position_of
-from canguard.core.compiled import Record, Records, inlined, kernel, layout, records, step
+from canguard.core.compiled import Record, Records, inlined, kernel, layout, records
 from canguard.core.findings import Finding, Grounds, Role, Rule
 from canguard.core.frames import SECOND
 from canguard.detectors.base import Check, Setup
@@ -29,7 +29,7 @@ from canguard.j1939 import pgns
 from canguard.j1939.timing import is_command, is_continuous
 from canguard.profile import BusProfile
 from canguard.stats import precedence_graph as graphs
-from canguard.stats.forecast import band_factor, forecast
+from canguard.stats.forecast import Workspace, band_factor, forecast
 
 DISORDER = Rule("precedence.disorder", "high", Role.TREND, folds_notices=True)
 
@@ -81,6 +81,11 @@ class PrecedenceSettings(NamedTuple):
     """Run the method exactly as published, for experiments: it raises false alerts on real trucks."""
 
 
+class Forecaster(NamedTuple):
+    band_factor: float
+    workspace: Workspace
+
+
 class PrecedenceCheck(Check):
     rules = (DISORDER,)
     section = "precedence"
@@ -94,7 +99,7 @@ class PrecedenceCheck(Check):
         """Whether to forecast also where no identifier stands out, which only a plot needs."""
         self._state, self._senders = records(1, STATE), records(SLOTS, SENDER)
         self._masks = state_masks(setup.catalogue)
-        self._factor = band_factor(self.settings.confidence)
+        self._forecaster = Forecaster(band_factor(self.settings.confidence), Workspace.for_series_of(HISTORY))
         profile = setup.profile or BusProfile()
         known = sorted(profile.identifiers)
         most = [profile.identifiers[key].most_per_second * (not _is_command_key(key)) for key in known]
@@ -110,7 +115,7 @@ class PrecedenceCheck(Check):
         windows = records(min(len(frames), seconds) + 2, WINDOW)
         settings, state = self.settings, self._state
         _build_graphs(
-            frames, hits, settings, self._factor, self.forecast_always, state, self._senders, windows,
+            frames, hits, settings, self._forecaster, self.forecast_always, state, self._senders, windows,
             *self._masks, *self._known,
         )  # fmt: skip
         self.windows = windows[: state["closed"][0]]
@@ -160,7 +165,7 @@ def _build_graphs(
     frames: Records,
     hits: Records,
     settings: PrecedenceSettings,
-    factor: float,
+    forecaster: Forecaster,
     forecast_always: bool,
     states: Records,
     senders: Records,
@@ -177,7 +182,7 @@ def _build_graphs(
             state.broken = True
         if frame.time >= state.end or frame.marks & (END | CLOCK_JUMP):
             if state.graph.nodes and state.closed < len(windows) and not frame.marks & CLOCK_JUMP:
-                _close_window(hits, settings, factor, forecast_always, state, senders, windows[state.closed], frame)
+                _close_window(hits, settings, forecaster, forecast_always, state, senders, windows[state.closed], frame)
             _open_window(state, senders, frame)
         state.broken |= frame.time_error_ms >= TOO_COARSE_MS
         if frame.slot == NO_SLOT or frame.time_error_ms >= TOO_COARSE_MS:
@@ -217,7 +222,7 @@ def _is_genuine_command(sender: Record, frame: Record) -> bool:
     return bool(objection.value <= Objection.UNPROMPTED.value and sender.second.commands <= MOST_GENUINE_COMMANDS)
 
 
-@step
+@kernel
 def _node(state: Record, sender: Record, name: int, reported: int) -> int:
     node = sender.node
     if node < state.graph.nodes and state.node_sender[node] == name and state.node_states[node] == reported:
@@ -230,7 +235,7 @@ def _node(state: Record, sender: Record, name: int, reported: int) -> int:
     return int(node)
 
 
-@step
+@kernel
 def _open_window(state: Record, senders: Records, frame: Record) -> None:
     graphs.clear(state.graph)
     for slot in range(state.senders):
@@ -245,7 +250,7 @@ def _open_window(state: Record, senders: Records, frame: Record) -> None:
 def _close_window(
     hits: Records,
     settings: PrecedenceSettings,
-    factor: float,
+    forecaster: Forecaster,
     forecast_always: bool,
     state: Record,
     senders: Records,
@@ -260,7 +265,7 @@ def _close_window(
     for feature in range(2):
         expected = margin = np.nan
         if ready and (settings.published or forecast_always or offender >= 0):
-            expected, margin = _band(settings, factor, state.history[feature, : state.buffered])
+            expected, margin = _band(settings, forecaster, state.history[feature, : state.buffered])
         window.forecasts[feature], window.margins[feature] = expected, margin
     window.flagged, normal = _decide(settings, state, senders, window, offender)
     state.offender, state.flagged_run = offender, state.flagged_run + 1 if window.flagged else 0
@@ -271,7 +276,7 @@ def _close_window(
     state.closed += 1
 
 
-@step
+@kernel
 def _decide(
     settings: PrecedenceSettings, state: Record, senders: Records, window: Record, offender: int
 ) -> tuple[bool, bool]:
@@ -293,15 +298,16 @@ def _decide(
 
 
 @kernel
-def _band(settings: PrecedenceSettings, factor: float, history: NDArray[np.float64]) -> tuple[float, float]:
-    expected = forecast(history)
+def _band(settings: PrecedenceSettings, forecaster: Forecaster, history: NDArray[np.float64]) -> tuple[float, float]:
+    expected = forecast(history, forecaster.workspace)
     if settings.published:
-        return expected.value, factor * expected.deviation
+        return expected.value, forecaster.band_factor * expected.deviation
     widening = 1 + 2 * (1 / len(history) - 1 / HISTORY)  # a short history understates the spread
-    return expected.value, max(factor * widening * expected.deviation, settings.band_floor * abs(expected.value))
+    margin = forecaster.band_factor * widening * expected.deviation
+    return expected.value, max(margin, settings.band_floor * abs(expected.value))
 
 
-@step
+@kernel
 def _report(hits: Records, state: Record, senders: Records, offender: int, frame: Record) -> None:
     hit = report(hits, state.closed, frame)
     hit.key, hit.start = NO_KEY, state.end - SECOND
@@ -312,7 +318,7 @@ def _report(hits: Records, state: Record, senders: Records, offender: int, frame
         hit.seen, hit.expected = sender.second.reports, sender.peak.reports
 
 
-@step
+@kernel
 def _learn(state: Record, senders: Records, window: Record) -> None:
     own = state.buffered - state.from_profile
     dropped = state.from_profile if state.from_profile and own >= OWN_HISTORY else int(state.buffered == HISTORY)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from canguard.bus.slots import position_of
-from canguard.core.compiled import Record, step
+from canguard.core.compiled import Record, kernel
 from canguard.j1939.catalogue import Catalogue
 from canguard.j1939.timing import is_conversation, is_obd
 
@@ -27,7 +27,7 @@ def state_masks(catalogue: Catalogue) -> tuple[NDArray[np.int64], NDArray[np.int
     return np.array(keys, np.int64), np.array([masks[key] for key in keys], np.uint64).view(np.int64)
 
 
-@step
+@kernel
 def state_mask(keys: NDArray[np.int64], masks: NDArray[np.int64], frame: Record) -> tuple[int, bool]:
     """The bits of the frame that hold states, and whether a DBC names its group at all."""
     position = position_of(keys, frame.pgn << 9 | frame.source)
@@ -36,13 +36,13 @@ def state_mask(keys: NDArray[np.int64], masks: NDArray[np.int64], frame: Record)
     return (masks[position], True) if position >= 0 else (0, False)
 
 
-@step
+@kernel
 def is_unnamed_report(frame: Record) -> bool:
     """Without a layout, the identifier alone is the report. The frames of a conversation report nothing."""
     return not (is_conversation(frame.pgn) or is_obd(frame.key))
 
 
-@step
+@kernel
 def states_of(frame: Record, mask: int) -> int:
     """The frame's states, with missing bytes read as not available. Equal to `mask` where it reports none."""
     missing = -1 << 8 * frame.length if frame.length < 8 else 0

@@ -6,7 +6,7 @@ import numpy as np
 
 from canguard.bus.record import BREAK, EXTENDED_KEY, bits, byte
 from canguard.bus.slots import SLOTS
-from canguard.core.compiled import Record, Records, kernel, layout, records, step
+from canguard.core.compiled import Record, Records, kernel, layout, records
 from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import MILLISECOND, SECOND
 from canguard.detectors.base import Check, Setup
@@ -75,7 +75,7 @@ def _verify_checksums(frames: Records, hits: Records, senders: Records) -> None:
             sender.counter, sender.last = counter, frame.time
 
 
-@step
+@kernel
 def _checksum(frame: Record) -> int:
     total = bits(frame.payload, 56, 4)
     for index in range(7):
@@ -83,7 +83,7 @@ def _checksum(frame: Record) -> int:
     return (total >> 6 & 3) + (total >> 3) + total & 7 if frame.pgn == pgns.TSC1 else (total >> 4) + total & 15
 
 
-@step
+@kernel
 def _weigh(hits: Records, sender: Record, frame: Record, code: int, right: bool) -> bool:
     """Take in one verdict, and return whether it is a fault."""
     if right or sender.right[code] < PROOF:

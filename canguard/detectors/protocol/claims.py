@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from canguard.bus.record import BREAK, CLOCK_JUMP, MOVING_KMH, NO_PGN, POWER_CHANGE, WARMED_UP, bits, is_running
-from canguard.core.compiled import Record, Records, inlined, kernel, layout, records, step
+from canguard.core.compiled import Record, Records, inlined, kernel, layout, records
 from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import MILLISECOND, SECOND
 from canguard.detectors.base import Check, Setup
@@ -114,7 +114,7 @@ def _note_frame(address: Record, frame: Record) -> None:
         address.verdict_at = 0
 
 
-@step
+@kernel
 def _judge_claim(hits: Records, bus: Record, address: Record, frame: Record) -> None:
     name = frame.payload
     quiet = frame.time - address.last_seen
@@ -146,7 +146,7 @@ def _judge_claim(hits: Records, bus: Record, address: Record, frame: Record) -> 
         address.name, address.has_name = name, True
 
 
-@step
+@kernel
 def _resolve_challenges(hits: Records, bus: Record, addresses: Records, frame: Record, conceded: bool) -> None:
     bus.next_verdict = 0
     for address in addresses:
@@ -161,7 +161,7 @@ def _resolve_challenges(hits: Records, bus: Record, addresses: Records, frame: R
             bus.next_verdict = min(bus.next_verdict or address.verdict_at, address.verdict_at)
 
 
-@step
+@kernel
 def _count_claim(hits: Records, bus: Record, address: Record, frame: Record) -> None:
     weight = 1.0
     if address.claimed_at <= bus.asked_at and 0 < bus.asked_at > frame.time - ANSWER_TIME:

@@ -8,7 +8,7 @@ import numpy as np
 
 from canguard.bus.record import MOVING_KMH, SLIPPING, bits, byte
 from canguard.bus.slots import SLOTS
-from canguard.core.compiled import Record, Records, kernel, layout, records, shared, step
+from canguard.core.compiled import Record, Records, kernel, layout, records, shared
 from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import MILLISECOND, SECOND
 from canguard.detectors.base import Check, Setup
@@ -138,7 +138,7 @@ def _judge_commands(frames: Records, hits: Records, settings: CommandSettings, s
             _count(hits, settings, sender, frame, objection)
 
 
-@step
+@kernel
 def _count(hits: Records, settings: CommandSettings, sender: Record, frame: Record, objection: Objection) -> None:
     is_odd = objection == Objection.UNUSUAL
     # What was only odd uses up none of the patience that an alert needs.
@@ -163,7 +163,7 @@ def _acceleration(payload: int) -> float:
     return bits(payload, 0, 16) / 2048 - 15.687
 
 
-@step
+@kernel
 def _object_to_braking(frame: Record, standing_by: bool) -> Objection:
     active = bits(frame.payload, 20, 2) in (1, 2) and _acceleration(frame.payload) < GENTLE_BRAKING
     if not (active and frame.length >= 3 and frame.speed > MOVING_KMH):
@@ -178,7 +178,7 @@ def _object_to_braking(frame: Record, standing_by: bool) -> Objection:
     return Objection.NONE if holds_the_truck and frame.speed < WORKING_KMH / 2 else Objection.OUT_OF_ROLE
 
 
-@step
+@kernel
 def _object_to_gear(frame: Record, standing_by: bool) -> Objection:
     gear, disengage = byte(frame.payload, 2), bits(frame.payload, 4, 2) == 1
     asks = gear <= DRIVE and not NO_POSITION <= gear <= LAST_BETWEEN_POSITIONS

@@ -22,7 +22,7 @@ from canguard.bus.record import (
     wire_bits,
 )
 from canguard.bus.slots import SLOTS
-from canguard.core.compiled import Record, Records, inlined, kernel, layout, records, step
+from canguard.core.compiled import Record, Records, inlined, kernel, layout, records
 from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import MILLISECOND, SAME_FRAME, SECOND, format_id
 from canguard.detectors.base import Check, Setup
@@ -149,7 +149,7 @@ def _count(bus: Record, sender: Record, frame: Record, too_many: int) -> bool:
     )
 
 
-@step
+@kernel
 def _report_flooders(hits: Records, bus: Record, senders: Records, frame: Record) -> None:
     for flooder in range(bus.flooders):
         sender = senders[bus.flooder_slots[flooder]]
@@ -161,7 +161,7 @@ def _report_flooders(hits: Records, bus: Record, senders: Records, frame: Record
             hit.seen, sender.unreported = sender.count * SLICES_PER_S, 0
 
 
-@step
+@kernel
 def _judge_load(hits: Records, settings: FloodSettings, bus: Record, frame: Record) -> None:
     unbroken = frame.time // SLICE == bus.slice + 1 and not frame.marks & BREAK
     full = bus.bits > max(settings.load_factor * bus.usual_bits, settings.load_bits_per_s / SLICES_PER_S)
@@ -179,7 +179,7 @@ def _judge_load(hits: Records, settings: FloodSettings, bus: Record, frame: Reco
     bus.running = bus.running + 1 if is_running(frame) and unbroken else 0
 
 
-@step
+@kernel
 def _report_slice(hits: Records, code: int, bus: Record, frame: Record) -> Record:
     hit = report(hits, code, frame)
     hit.end = hit.detected = min((bus.slice + 1) * SLICE, frame.time)

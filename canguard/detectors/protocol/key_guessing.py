@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from canguard.bus.record import CLOCK_JUMP, byte
-from canguard.core.compiled import Record, Records, kernel, layout, records, step
+from canguard.core.compiled import Record, Records, kernel, layout, records
 from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import CLASSIC_BYTES, SECOND
 from canguard.detectors.base import Check, Setup
@@ -107,7 +107,7 @@ def _follow_locks(frames: Records, hits: Records, settings: GuessingSettings, lo
             lock.attempt.is_long = True
 
 
-@step
+@kernel
 def _follow_uds(frame: Record, hits: Records, settings: GuessingSettings, locks: Records) -> None:
     start, size = isotp.opening(frame.payload, frame.length)
     if size < 2:
@@ -133,7 +133,7 @@ def _follow_uds(frame: Record, hits: Records, settings: GuessingSettings, locks:
         lock.attempt.awaits_verdict = False
 
 
-@step
+@kernel
 def _content(frame: Record, start: int, end: int) -> int:
     """The bytes between two places, as far as the first eight reach."""
     content = 0
@@ -142,7 +142,7 @@ def _content(frame: Record, start: int, end: int) -> int:
     return content
 
 
-@step
+@kernel
 def _uds_request(lock: Record, frame: Record, key: int, level: int, is_long: bool) -> bool:
     """Return whether this is another key for the same seed, which is a guess whatever the controller says."""
     if not uds.sends_key(level):
@@ -156,7 +156,7 @@ def _uds_request(lock: Record, frame: Record, key: int, level: int, is_long: boo
     return bool(is_guess)
 
 
-@step
+@kernel
 def _memory_request(frame: Record, lock: Record) -> None:
     command = memory_access.code_of(frame.payload)
     if command not in (memory_access.STATUS, memory_access.COMPLETED, memory_access.FAILED):
@@ -165,7 +165,7 @@ def _memory_request(frame: Record, lock: Record) -> None:
         _note_key(lock, frame, memory_access.secret_of(frame.payload), level)
 
 
-@step
+@kernel
 def _memory_answer(frame: Record, hits: Records, settings: GuessingSettings, lock: Record) -> None:
     status, seed = memory_access.code_of(frame.payload), memory_access.secret_of(frame.payload)
     error = memory_access.error_of(frame.payload)
@@ -183,7 +183,7 @@ def _memory_answer(frame: Record, hits: Records, settings: GuessingSettings, loc
     lock.attempt.awaits_verdict = False
 
 
-@step
+@kernel
 def _brings_long_key(frame: Record) -> bool:
     if frame.pgn == pgns.DM18:
         return memory_access.entity_of(frame.payload) == memory_access.LONG_KEY
@@ -192,7 +192,7 @@ def _brings_long_key(frame: Record) -> bool:
     return is_announcement and transport.carried_pgn(frame.payload, frame.tail, protocol) == pgns.DM18
 
 
-@step
+@kernel
 def _note_key(lock: Record, frame: Record, key: int, level: int) -> None:
     attempt = lock.attempt
     attempt.key, attempt.time, attempt.identifier, attempt.level = key, frame.time, frame.key, level
@@ -200,14 +200,14 @@ def _note_key(lock: Record, frame: Record, key: int, level: int) -> None:
     lock.reseeded = attempt.is_counted = attempt.is_accepted = False
 
 
-@step
+@kernel
 def _accept(lock: Record, level: int) -> None:
     lock.attempt.awaits_verdict, lock.attempt.is_accepted = False, True
     if level == lock.failures.level:  # knowing the key to one level does not excuse guessing at another
         lock.failures.count = 0
 
 
-@step
+@kernel
 def _count(frame: Record, hits: Records, settings: GuessingSettings, lock: Record, controller: int) -> None:
     """Count the latest key as wrong, unless it only repeats the one before."""
     attempt, failures = lock.attempt, lock.failures

@@ -18,7 +18,7 @@ from canguard.bus.record import (
     is_running,
 )
 from canguard.bus.slots import SLOTS
-from canguard.core.compiled import Record, Records, kernel, layout, records, step
+from canguard.core.compiled import Record, Records, kernel, layout, records
 from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import MILLISECOND, SECOND
 from canguard.detectors.base import Check, Setup
@@ -109,12 +109,12 @@ def _find_newcomers(
                 _count(hits, GROUP, group, frame, settings.group_frames, GROUP_GAP)
 
 
-@step
+@kernel
 def _announces_a_tool(frame: Record) -> bool:
     return is_conversation(frame.pgn) or not frame.marks & NEW_IDENTIFIER
 
 
-@step
+@kernel
 def _try_profile(hits: Records, bus: Record, frame: Record) -> None:
     if frame.marks & NEW_IDENTIFIER and not is_conversation(frame.pgn):
         bus.initial += 1
@@ -126,7 +126,7 @@ def _try_profile(hits: Records, bus: Record, frame: Record) -> None:
             hit.key, hit.frames, hit.seen, hit.expected = NO_KEY, 0, bus.profiled, bus.initial
 
 
-@step
+@kernel
 def _count(hits: Records, code: int, run: Record, frame: Record, needed: int, longest_gap: int) -> None:
     if not run.count or frame.time - run.last > longest_gap:
         run.count, run.since = 0, frame.time

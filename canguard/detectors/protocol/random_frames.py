@@ -7,7 +7,7 @@ import numpy as np
 from canguard.bus.payloads import count_bits
 from canguard.bus.record import BREAK, MOVING_KMH, NEW_IDENTIFIER, NO_PGN, NO_SLOT, WAKING, WARMED_UP, bits, byte
 from canguard.bus.slots import SLOTS
-from canguard.core.compiled import Record, Records, kernel, layout, records, step
+from canguard.core.compiled import Record, Records, kernel, layout, records
 from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import MILLISECOND, SECOND
 from canguard.detectors.base import Check, Setup
@@ -96,7 +96,7 @@ def _find_random_frames(frames: Records, hits: Records, state: Records, senders:
         sender.active_time = frame.active_time
 
 
-@step
+@kernel
 def _looks_random(frame: Record) -> bool:
     """Real payloads have bytes of all zeros or all ones, or are text, and no J1939 group uses the reserved page."""
     if frame.pgn != NO_PGN and frame.pgn & RESERVED_PAGE:
@@ -109,7 +109,7 @@ def _looks_random(frame: Record) -> bool:
     return bool(length >= 3 and not is_text and abs(count_bits(frame.payload) - 4 * length) <= length + 2)
 
 
-@step
+@kernel
 def _is_expected(bus: Record, frame: Record) -> bool:
     """A tool that surveys the vehicle brings out many rare identifiers."""
     if frame.pgn == NO_PGN:
@@ -121,7 +121,7 @@ def _is_expected(bus: Record, frame: Record) -> bool:
     return is_conversation(frame.pgn)
 
 
-@step
+@kernel
 def _count_newcomer(hits: Records, bus: Record, frame: Record, looks_random: bool) -> None:
     moving, is_random = frame.speed > MOVING_KMH, 3 * bus.random >= bus.identifiers > 0
     longest_gap = RANDOM_BURST_GAP if is_random else MOVING_BURST_GAP if moving else BURST_GAP

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from canguard.bus.record import MOVING_KMH, bits
-from canguard.core.compiled import Record, Records, kernel, layout, records, step
+from canguard.core.compiled import Record, Records, kernel, layout, records
 from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import SECOND
 from canguard.detectors.base import Check, Setup
@@ -73,7 +73,7 @@ def _count_requests(frames: Records, hits: Records, settings: RequestSettings, b
             fold_streak(hits)
 
 
-@step
+@kernel
 def _fill_bucket(bucket: Record, frame: Record, weight: float, leak_per_s: float, size: float) -> bool:
     """Add a request to a leaky bucket, and return whether it is full."""
     level = bucket.level - (frame.time - bucket.updated) / SECOND * leak_per_s

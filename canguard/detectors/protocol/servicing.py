@@ -5,7 +5,7 @@ from __future__ import annotations
 import enum
 
 from canguard.bus.record import MOVING_KMH, PROFILED, SEEN_AT_START, SENDER_REPORTS, bits, byte
-from canguard.core.compiled import Record, Records, kernel, step
+from canguard.core.compiled import Record, Records, kernel
 from canguard.core.findings import Finding, Role, Rule
 from canguard.detectors.base import Check
 from canguard.detectors.hits import Hit, fold_streak, report
@@ -79,7 +79,7 @@ def _find_operations(frames: Records, hits: Records) -> None:
                 fold_streak(hits)
 
 
-@step
+@kernel
 def _is_routine(operation: Operation, frame: Record) -> bool:
     """Whether healthy vehicles do this outside the workshop."""
     if operation == Operation.UNLOCK:  # telematics units unlock data to read it
@@ -93,7 +93,7 @@ def _is_routine(operation: Operation, frame: Record) -> bool:
     return to_tachograph and operation in (Operation.ACTUATE, Operation.WRITE, Operation.READ_MEMORY)
 
 
-@step
+@kernel
 def _operation(frame: Record) -> Operation:
     pgn, payload, first = frame.pgn, frame.payload, byte(frame.payload, 0)
     if pgn == pgns.REQUEST:
@@ -121,7 +121,7 @@ def _operation(frame: Record) -> Operation:
     return Operation.NONE
 
 
-@step
+@kernel
 def _uds_operation(service: int, option: int) -> Operation:
     if service in (0x04, 0x14):
         return Operation.CLEAR_FAULTS

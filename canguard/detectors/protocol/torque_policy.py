@@ -16,7 +16,7 @@ from canguard.bus.record import (
     bits,
     byte,
 )
-from canguard.core.compiled import Record, shared, step
+from canguard.core.compiled import Record, kernel, shared
 from canguard.j1939.roles import is_brakes, is_cab, is_engine, is_powertrain_master, is_retarder, is_transmission
 from canguard.j1939.timing import is_tool_address
 
@@ -81,14 +81,14 @@ def is_unknown_sender(frame: Record) -> bool:
     return bool(is_tool_address(frame.source) or frame.source == frame.destination or never_broadcasts)
 
 
-@step
+@kernel
 def object_to_torque_command(frame: Record) -> Objection:
     if mode_of(frame.payload) == RELEASE or frame.length < 4:
         return Objection.NONE
     return _object_for_retarder(frame) if is_retarder(frame.destination) else _object_for_engine(frame)
 
 
-@step
+@kernel
 def _object_for_engine(frame: Record) -> Objection:
     mode, rpm, torque, source = mode_of(frame.payload), rpm_of(frame.payload), torque_of(frame.payload), frame.source
     moving = frame.speed > MOVING_KMH
@@ -118,7 +118,7 @@ def _object_for_engine(frame: Record) -> Objection:
     return Objection.OUT_OF_ROLE if frame.speed > WORKING_KMH else Objection.NONE
 
 
-@step
+@kernel
 def _object_for_retarder(frame: Record) -> Objection:
     source = frame.source
     forced = mode_of(frame.payload) != LIMIT and torque_of(frame.payload) < 0
@@ -137,7 +137,7 @@ def _object_for_retarder(frame: Record) -> Objection:
     return Objection.OUT_OF_ROLE
 
 
-@step
+@kernel
 def _is_in_charge(frame: Record) -> bool:
     """Whether the sender may steer the powertrain as it likes just now."""
     if is_brakes(frame.source):

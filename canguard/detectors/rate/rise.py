@@ -4,7 +4,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from canguard.core.compiled import Record, Records, layout, step
+from canguard.core.compiled import Record, Records, kernel, layout
 from canguard.stats.change_points import (
     ADAPTIVE_CUSUM,
     ATTACK_EXAMPLES,
@@ -52,7 +52,7 @@ def rise_mixture() -> Records:
     return new_mixture(examples, normal, attack, SIGMA)
 
 
-@step
+@kernel
 def follow_rise(rise: Record, mixture: Record, method: int, value: float) -> None:
     """Take one second's value. A rise begins with a raised second, and is confirmed once the method alarms."""
     if not rise.seconds:

@@ -14,7 +14,7 @@ from canguard.bus.record import (
     POWER_CHANGE,
     RUNNING_RPM,
 )
-from canguard.core.compiled import Record, Records, layout, step
+from canguard.core.compiled import Record, Records, kernel, layout
 from canguard.core.frames import SECOND
 from canguard.detectors.hits import NO_KEY, report
 from canguard.detectors.rate.rise import RISE, follow_rise
@@ -101,7 +101,7 @@ class Limits(NamedTuple):
     accept_after_s: int
 
 
-@step
+@kernel
 def end_second(
     hits: Records,
     limits: Limits,
@@ -122,7 +122,7 @@ def end_second(
     _next_second(bus, series, streams)
 
 
-@step
+@kernel
 def interrupt(bus: Record, series: Records, frame: Record) -> None:
     """Count nothing until the logger has had time to deliver what it held back."""
     pause = frame.time - bus.last
@@ -133,7 +133,7 @@ def interrupt(bus: Record, series: Records, frame: Record) -> None:
     bus.is_invalid, bus.second_end = True, max(bus.second_end * bus.is_invalid, frame.time + SECOND + 2 * pause)
 
 
-@step
+@kernel
 def _next_second(bus: Record, series: Records, streams: Records) -> None:
     bus.is_invalid, bus.second_end = False, bus.second_end + SECOND
     for slot in range(bus.slots):
@@ -144,7 +144,7 @@ def _next_second(bus: Record, series: Records, streams: Records) -> None:
         counts.unexplained = counts.standard = counts.likely = counts.possible = 0.0
 
 
-@step
+@kernel
 def _add_up(bus: Record, series: Records, streams: Records) -> None:
     """Give each source its identifiers' rises, sorted by what could account for them."""
     gaps = uneven = 0
@@ -170,7 +170,7 @@ def _add_up(bus: Record, series: Records, streams: Records) -> None:
     bus.jitter_now = uneven / max(gaps, 1)
 
 
-@step
+@kernel
 def _judge_second(hits: Records, limits: Limits, bus: Record, series: Records, mixture: Record, frame: Record) -> None:
     running = frame.rpm >= RUNNING_RPM or frame.speed > MOVING_KMH
     bus.running_s = bus.running_s + 1 if running else 0
@@ -197,7 +197,7 @@ def _judge_second(hits: Records, limits: Limits, bus: Record, series: Records, m
             whole.second.standard += min(one.second.standard, max(one.last_surplus, 0.0))
 
 
-@step
+@kernel
 def _surplus(limits: Limits, bus: Record, one: Record, whole: Record, is_source: bool, regained: float) -> float:
     """The second's frames that no change of mode, no request and no recovery of the logger accounts for."""
     counts, usual = one.second, one.usual
@@ -209,7 +209,7 @@ def _surplus(limits: Limits, bus: Record, one: Record, whole: Record, is_source:
     return float(max(surplus - regained * usual.count, 0.0))
 
 
-@step
+@kernel
 def _follow_series(limits: Limits, bus: Record, one: Record, mixture: Record, surplus: float, judged: bool) -> bool:
     """Follow one series through a second, and say whether to report it."""
     age, rise, extra = bus.seconds - one.usual.since, one.rise, surplus - one.usual.surplus
@@ -229,7 +229,7 @@ def _follow_series(limits: Limits, bus: Record, one: Record, mixture: Record, su
     return bool(rise.seconds and rise.confirmed and rise.raised >= limits.sustain_s and not rise.normal)
 
 
-@step
+@kernel
 def _note(note: Record, bus: Record, series: Records, frame: Record) -> None:
     note.moment = frame
     bus.noted += 1
@@ -240,7 +240,7 @@ def _note(note: Record, bus: Record, series: Records, frame: Record) -> None:
             note.slipped_in[source] = max(one.second.slipped_in - one.second.asked - series[WHOLE_BUS].second.asked, 0)
 
 
-@step
+@kernel
 def _learn_series(bus: Record, one: Record, normal: bool) -> None:
     counts, usual = one.second, one.usual
     age = bus.seconds - usual.since
@@ -254,7 +254,7 @@ def _learn_series(bus: Record, one: Record, normal: bool) -> None:
         usual.surplus += one.last_surplus / min(age, MEMORY_S)
 
 
-@step
+@kernel
 def _report(hits: Records, bus: Record, one: Record, index: int, frame: Record) -> None:
     hit = report(hits, ODD if 2 * one.second.standard < one.last_surplus else AGAINST_STANDARD, frame)
     hit.key = NO_KEY if index == WHOLE_BUS else EXTENDED_KEY | index
@@ -269,7 +269,7 @@ def _report(hits: Records, bus: Record, one: Record, index: int, frame: Record) 
     reporting.unreported, reporting.is_reported = 0.0, True
 
 
-@step
+@kernel
 def _learn_second(limits: Limits, bus: Record, series: Records, streams: Records) -> None:
     whole = series[WHOLE_BUS]
     flagged, accepted = whole.rise.seconds > 0, whole.rise.seconds > limits.accept_after_s

@@ -15,7 +15,7 @@ from canguard.bus.record import (
     TICK,
 )
 from canguard.bus.slots import SLOTS, position_of
-from canguard.core.compiled import Record, Records, inlined, records, step
+from canguard.core.compiled import Record, Records, inlined, kernel, records
 from canguard.core.errors import CanguardError
 from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import SECOND
@@ -119,7 +119,7 @@ def _take_profile(profile: BusProfile, series: Records) -> tuple[NDArray[np.int6
     return np.array([key for key, _ in periodic], np.int64), np.array([count for _, count in periodic], np.int64)
 
 
-@step
+@kernel
 def _count(
     frames: Records,
     hits: Records,

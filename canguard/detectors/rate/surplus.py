@@ -7,7 +7,7 @@ Rates change all the time for good reasons. Frames that belong to an exchange ar
 import numpy as np
 
 from canguard.bus.record import EXTENDED_KEY, MOVING_KMH, NO_PGN, byte
-from canguard.core.compiled import Record, Records, inlined, layout, step
+from canguard.core.compiled import Record, Records, inlined, kernel, layout
 from canguard.core.frames import MILLISECOND, SECOND
 from canguard.detectors.protocol.torque_policy import Objection, object_to_torque_command
 from canguard.j1939 import pgns, transport
@@ -111,7 +111,7 @@ def is_called_for(nodes: Records, stream: Record, frame: Record) -> bool:
     return bool(frame.time < listener.present_until or (mutual and stream.conversation and pgn != pgns.REQUEST))
 
 
-@step
+@kernel
 def _is_announced(node: Record, frame: Record) -> bool:
     protocol = transport.protocol_of(frame.pgn)
     is_fd = protocol == transport.FD
@@ -127,7 +127,7 @@ def _is_announced(node: Record, frame: Record) -> bool:
     return bool(node.packets <= (MOST_FD_PACKETS if is_fd else MOST_PACKETS))
 
 
-@step
+@kernel
 def begin_stream(stream: Record, frame: Record, sender: int, proven: int) -> None:
     history = stream.history
     stream.generation, stream.sender, history.proven, history.paced = frame.generation, sender, proven, proven
@@ -137,7 +137,7 @@ def begin_stream(stream: Record, frame: Record, sender: int, proven: int) -> Non
     begin_second(stream)
 
 
-@step
+@kernel
 def begin_second(stream: Record) -> None:
     second = stream.second
     second.count = second.commands = second.uneven = second.changes = second.span = 0
@@ -156,7 +156,7 @@ def count_frame(stream: Record, frame: Record) -> None:
     stream.last, stream.gap, stream.payload = frame.time, gap, frame.payload
 
 
-@step
+@kernel
 def explain_rise(stream: Record, jitter: float) -> int:
     """Say what could account for this second's count. `jitter` is the share of uneven gaps that is usual on the bus."""
     second, history = stream.second, stream.history
@@ -178,7 +178,7 @@ def explain_rise(stream: Record, jitter: float) -> int:
     return POSSIBLE if history.level_seconds >= 2 and not history.proven else UNEXPLAINED
 
 
-@step
+@kernel
 def slipped_in(stream: Record) -> int:
     """Frames between those of a fast group. Unlike the rest of a surplus, they never become usual."""
     second, history = stream.second, stream.history
@@ -188,7 +188,7 @@ def slipped_in(stream: Record) -> int:
     return int(max(min(second.count - history.paced, second.uneven), 0)) if is_crowded else 0
 
 
-@step
+@kernel
 def _is_even(stream: Record, jitter: float) -> bool:
     """One sender keeps an even pace, whatever its rate. Each frame slipped in between its own makes an uneven gap."""
     second, history = stream.second, stream.history
@@ -197,14 +197,14 @@ def _is_even(stream: Record, jitter: float) -> bool:
     return bool(second.count > 0 and uneven <= UNEVEN_SHARE * second.count and not crowded)
 
 
-@step
+@kernel
 def _has_round_period(stream: Record) -> bool:
     """Controllers schedule in steps of 5 ms."""
     steps = stream.second.span / stream.second.count / (5 * MILLISECOND)
     return bool(abs(steps - int(steps + 0.5)) <= 0.03 * steps)
 
 
-@step
+@kernel
 def _is_sent_on_change(stream: Record) -> bool:
     """Such a group brings new content in each extra frame, and keeps a tenth of its period between frames."""
     second, history = stream.second, stream.history
@@ -212,7 +212,7 @@ def _is_sent_on_change(stream: Record) -> bool:
     return bool(has_changes and second.shortest * history.proven * WIDEST_RATES >= 0.8 * SECOND)
 
 
-@step
+@kernel
 def learn_stream(stream: Record, gain: float) -> None:
     second, history = stream.second, stream.history
     history.explained_seconds = history.explained_seconds + 1 if stream.verdict != UNEXPLAINED else 0

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from canguard.bus.long_payloads import LongPayloads
 from canguard.bus.record import CLOCK_JUMP, END, EXTENDED_KEY
-from canguard.core.compiled import Record, Records, kernel, layout, records, step
+from canguard.core.compiled import Record, Records, kernel, layout, records
 from canguard.core.findings import Finding
 from canguard.core.frames import SECOND
 from canguard.detectors.base import Check, Setup
@@ -125,7 +125,7 @@ def _count(
                 _report_match(hits, state, recent, tallies, frame)
 
 
-@step
+@kernel
 def _report_match(hits: Records, state: Record, recent: Records, tallies: Records, frame: Record) -> None:
     """Report this frame unless its identifier was just reported, and tally the matches that led up to it."""
     first, last = max(state.reported, state.matches - len(recent)), state.matches
@@ -146,7 +146,7 @@ def _report_match(hits: Records, state: Record, recent: Records, tallies: Record
         tally.frames, tally.end = tally.frames + 1, match.time
 
 
-@step
+@kernel
 def _tally_for(tallies: Records, key: int) -> Record:
     free = IDENTIFIERS
     for index in range(IDENTIFIERS):
@@ -158,13 +158,13 @@ def _tally_for(tallies: Records, key: int) -> Record:
     return tallies[free]
 
 
-@step
+@kernel
 def _open(state: Record, tally: Record, frame: Record) -> None:
     tally.due = frame.time + PAUSE
     state.next_due = state.next_due or tally.due
 
 
-@step
+@kernel
 def _report_due(hits: Records, state: Record, tallies: Records, frame: Record) -> None:
     """Hand over the tallies that are due. They are dated then, so that no gap can part them from their incident."""
     state.next_due = 0

@@ -9,7 +9,7 @@ import numpy as np
 
 from canguard.bus.record import BREAK, FRAME, NO_SLOT
 from canguard.bus.slots import SLOTS
-from canguard.core.compiled import Record, Records, kernel, layout, records, step
+from canguard.core.compiled import Record, Records, kernel, layout, records
 from canguard.core.frames import SECOND
 from canguard.profile.signals import MAX_PROBES, Probe
 from canguard.stats.neighbours import Floats
@@ -94,7 +94,7 @@ def _sample(
     return taken
 
 
-@step
+@kernel
 def _find_readers(carrier: Record, readers: Records, key: int) -> None:
     carrier.key, carrier.first, carrier.end = key, len(readers), 0
     for index in range(len(readers)):
@@ -102,7 +102,7 @@ def _find_readers(carrier: Record, readers: Records, key: int) -> None:
             carrier.first, carrier.end = min(carrier.first, index), index + 1
 
 
-@step
+@kernel
 def _read(reader: Record, frame: Record) -> None:
     word = frame.payload
     if reader.is_big_endian:

@@ -16,23 +16,28 @@ def cycle_detection(times: NDArray[np.int64], period: float, tolerance: float) -
     return abnormal
 
 
-@kernel
 def delayed_decision(times: NDArray[np.int64], period: float, alpha: float, beta: float) -> NDArray[np.bool_]:
     """Hold a frame that is over `alpha` early, and object if the next also comes before the period plus `beta` is up.
 
     The paper does not say where the count goes on after an objection. Here it is from the later of the two frames.
     """
     abnormal = np.zeros(len(times), np.bool_)
+    _delay_decisions(times, period, alpha, beta, abnormal)
+    return abnormal
+
+
+@kernel
+def _delay_decisions(
+    times: NDArray[np.int64], period: float, alpha: float, beta: float, abnormal: NDArray[np.bool_]
+) -> None:
     held = False
     for index in range(1, len(times)):
         if held and times[index] - times[index - 2] < period + beta:
             abnormal[index], held = True, False
         else:
             held = times[index] - times[index - 1] < period - alpha
-    return abnormal
 
 
-@kernel
 def waszecki(times: NDArray[np.int64], period: float, jitter: float) -> NDArray[np.bool_]:
     """A leaky bucket: time fills it up to one period plus the worst jitter, and each frame takes a period out.
 
@@ -40,6 +45,12 @@ def waszecki(times: NDArray[np.int64], period: float, jitter: float) -> NDArray[
     follows an objection is not published. Here the frame takes nothing out, or all later ones would be objected to.
     """
     abnormal = np.zeros(len(times), np.bool_)
+    _drain_bucket(times, period, jitter, abnormal)
+    return abnormal
+
+
+@kernel
+def _drain_bucket(times: NDArray[np.int64], period: float, jitter: float, abnormal: NDArray[np.bool_]) -> None:
     level = jitter
     for index in range(1, len(times)):
         level = min(level + (times[index] - times[index - 1]), period + jitter)
@@ -47,7 +58,6 @@ def waszecki(times: NDArray[np.int64], period: float, jitter: float) -> NDArray[
             abnormal[index] = True
         else:
             level -= period
-    return abnormal
 
 
 def interval_jitter(times: NDArray[np.int64], period: float) -> float:

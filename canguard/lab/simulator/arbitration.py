@@ -3,7 +3,6 @@
 As in a log, a frame that has been sent is stamped with the time of its last bit.
 """
 
-import heapq
 from dataclasses import replace
 
 import numpy as np
@@ -73,29 +72,52 @@ def _arrivals(
     ready: NDArray[np.int64], duration: NDArray[np.int64], rank: NDArray[np.int64], patience: int
 ) -> NDArray[np.int64]:
     order = np.argsort(ready, kind="stable")
-    arrival = np.empty_like(ready)
+    arrival, in_order = np.empty_like(ready), np.empty_like(ready)
     if len(order):
-        arrival[order] = _arbitrate(ready[order], duration[order], rank[order], patience)
+        _arbitrate(ready[order], duration[order], rank[order], patience, np.empty_like(ready), in_order)
+        arrival[order] = in_order
     return arrival
 
 
 @kernel
 def _arbitrate(
-    ready: NDArray[np.int64], duration: NDArray[np.int64], rank: NDArray[np.int64], patience: int
-) -> NDArray[np.int64]:
-    arrival = np.empty(len(ready), np.int64)
-    waiting = [rank[0] << 32]  # rank and row in one number, so that equal identifiers keep their order
-    now, following = ready[0], 1
-    for _ in range(len(ready)):
-        if len(waiting) == 0:
+    ready: NDArray[np.int64],
+    duration: NDArray[np.int64],
+    rank: NDArray[np.int64],
+    patience: int,
+    heap: NDArray[np.int64],
+    arrival: NDArray[np.int64],
+) -> None:
+    now, following = ready[0], 0
+    for sent in range(len(ready)):
+        if following == sent:
             now = max(now, ready[following])
         while following < len(ready) and ready[following] <= now:
-            heapq.heappush(waiting, rank[following] << 32 | following)
+            # Rank and row in one number, so that equal identifiers keep their order
+            _sift_up(heap, following - sent, rank[following] << 32 | following)
             following += 1
-        winner = heapq.heappop(waiting) & 0xFFFFFFFF
+        winner = _pop(heap, following - sent) & 0xFFFFFFFF
         if now - ready[winner] > patience:
             arrival[winner] = DROPPED
         else:
             now += duration[winner]
             arrival[winner] = now
-    return arrival
+
+
+@kernel
+def _sift_up(heap: NDArray[np.int64], hole: int, value: int) -> None:
+    while hole > 0 and heap[(hole - 1) // 2] > value:
+        heap[hole], hole = heap[(hole - 1) // 2], (hole - 1) // 2
+    heap[hole] = value
+
+
+@kernel
+def _pop(heap: NDArray[np.int64], size: int) -> int:
+    """Take the least of a binary heap. `heapq` would allocate, which a kernel cannot."""
+    least, hole = heap[0], 0
+    while 2 * hole + 1 < size - 1:
+        left = 2 * hole + 1
+        child = left + 1 if left + 1 < size - 1 and heap[left + 1] < heap[left] else left
+        heap[hole], hole = heap[child], child
+    _sift_up(heap, hole, heap[size - 1])
+    return int(least)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from canguard.core.compiled import Record, Records, layout, records, step
+from canguard.core.compiled import Record, Records, kernel, layout, records
 from canguard.lab.simulator.equipment import Equipment
 from canguard.lab.simulator.route import HARD, STEP_S
 
@@ -141,7 +141,7 @@ def follow_route(vehicle: Vehicle, route: Records, equipment: Equipment) -> Driv
     return Drive(vehicle, route, state, equipment)
 
 
-@step
+@kernel
 def _integrate(vehicle: Vehicle, route: Records, state: Records) -> None:
     for row in range(1, len(state)):
         state[row] = state[row - 1]
@@ -152,13 +152,13 @@ def _integrate(vehicle: Vehicle, route: Records, state: Records) -> None:
         _turn_shafts(vehicle, now, road)
 
 
-@step
+@kernel
 def _approach(value: float, goal: float, lag_s: float) -> float:
     """One step of a first-order lag that does arrive."""
     return goal if abs(goal - value) < 1e-3 else value + (goal - value) * STEP_S / lag_s
 
 
-@step
+@kernel
 def _grip(now: Record, road: Record, time_s: float) -> None:
     now.abs_active = road.braking >= HARD and now.speed > 1.5 and now.brake > 0.4
     now.traction_control = road.slippery and now.pedal > 0.1
@@ -167,7 +167,7 @@ def _grip(now: Record, road: Record, time_s: float) -> None:
     now.spin = _approach(now.spin, spin, 0.05)
 
 
-@step
+@kernel
 def _shift(vehicle: Vehicle, now: Record) -> None:
     """The gear is selected first, the ratio changes late in the shift, and then the gear counts as engaged."""
     ratios = vehicle.gear_ratios
@@ -189,7 +189,7 @@ def _shift(vehicle: Vehicle, now: Record) -> None:
         now.shifting, now.shift_progress, now.shift_limits_torque = True, 0.0, now.pedal > 0.05
 
 
-@step
+@kernel
 def _torque_limit(now: Record) -> float:
     if now.abs_active:
         return 0.0
@@ -200,7 +200,7 @@ def _torque_limit(now: Record) -> float:
     return NO_LIMIT
 
 
-@step
+@kernel
 def _move(vehicle: Vehicle, now: Record, road: Record) -> None:
     """Work the pedals and apply the forces, all of which are per kilogram."""
     resistance = GRAVITY * (0.007 + road.grade) + 3.6 * now.speed**2 / vehicle.mass_kg
@@ -223,7 +223,7 @@ def _move(vehicle: Vehicle, now: Record, road: Record) -> None:
     now.acceleration = (now.speed - before) / STEP_S
 
 
-@step
+@kernel
 def _turn_shafts(vehicle: Vehicle, now: Record, road: Record) -> None:
     now.output_rpm = now.speed * (1 + now.spin) / vehicle.wheel_radius_m * vehicle.axle_ratio * RPM
     now.input_rpm = now.output_rpm * now.ratio

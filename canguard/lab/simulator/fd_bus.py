@@ -77,7 +77,8 @@ def _contain(groups: FrameBatch) -> FrameBatch:
     """Put groups with the same source and destination into Multi-PG frames, each sent when its last group is ready."""
     time, can_id = np.zeros(len(groups), np.int64), np.zeros(len(groups), np.uint32)
     filled, data = np.zeros(len(groups), np.int64), np.zeros((len(groups), FD_BYTES), np.uint8)
-    count = _fill(groups.time, groups.can_id, groups.length, groups.data, time, can_id, filled, data)
+    latest, closes = np.full(1 << 16, -1), np.zeros(1 << 16, np.int64)  # by destination and source
+    count = _fill(groups.time, groups.can_id, groups.length, groups.data, latest, closes, time, can_id, filled, data)
     filled, data = filled[:count, None].astype(np.uint8), data[:count]
     length, columns = FD_LENGTHS[np.searchsorted(FD_LENGTHS, filled)].astype(np.uint8), np.arange(FD_BYTES)
     data[(columns >= filled + PADDING_HEADER) & (columns < length)] = PADDING_BYTE
@@ -91,13 +92,15 @@ def _fill(
     group_id: NDArray[np.uint32],
     length: NDArray[np.uint8],
     content: NDArray[np.uint8],
+    latest: NDArray[np.int64],
+    closes: NDArray[np.int64],
     time: NDArray[np.int64],
     can_id: NDArray[np.uint32],
     filled: NDArray[np.int64],
     data: NDArray[np.uint8],
 ) -> int:
     """Write the containers to the last four arrays, and return how many there are."""
-    latest, closes, count = np.full(1 << 16, -1), np.zeros(1 << 16, np.int64), 0
+    count = 0
     for row in range(len(ready)):
         identifier, size = int(group_id[row]), int(length[row])
         route = destination_of(identifier) << 8 | source_of(identifier)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from canguard.core.compiled import Record, layout, step
+from canguard.core.compiled import Record, kernel, layout
 from canguard.core.frames import SECOND
 from canguard.roadside.tracking.fixes import FIX, copy_fix
 
@@ -24,7 +24,7 @@ COPIES = layout(
 )
 
 
-@step
+@kernel
 def count_copies(copies: Record, fix: Record) -> int:
     """How often the same was said in the last moment."""
     for place in range(min(copies.originals, REMEMBERED)):
@@ -39,7 +39,7 @@ def count_copies(copies: Record, fix: Record) -> int:
     return 0
 
 
-@step
+@kernel
 def note_copy(copies: Record, number: int, pause: int, interval: float) -> None:
     """A receiver's copy comes at once, or with a steady lag. Any other is a repeat."""
     steady = min(abs(pause - copies.pauses[0]), abs(pause - copies.pauses[1])) < LAG_JITTER
@@ -50,7 +50,7 @@ def note_copy(copies: Record, number: int, pause: int, interval: float) -> None:
     copies.pauses[0], copies.pauses[1] = pause, copies.pauses[0]
 
 
-@step
+@kernel
 def take_repeats(copies: Record, messages: int) -> int:
     """End a window. If most messages came twice and no more, that was a second receiver, whatever its lag."""
     doubled = messages >= 5 and 2 * copies.heard >= messages and not copies.further

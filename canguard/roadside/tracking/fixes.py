@@ -4,28 +4,28 @@ import math
 
 import numpy as np
 
-from canguard.core.compiled import Record, layout, step
+from canguard.core.compiled import Record, kernel, layout
 from canguard.core.frames import SECOND
 
 FIX = layout(time=np.int64, x=np.float64, y=np.float64, speed=np.float64, heading=np.float64)
 
 
-@step
+@kernel
 def copy_fix(target: Record, fix: Record) -> None:
     target.time, target.x, target.y, target.speed, target.heading = fix.time, fix.x, fix.y, fix.speed, fix.heading
 
 
-@step
+@kernel
 def seconds_between(earlier: Record, later: Record) -> float:
     return float((later.time - earlier.time) / SECOND)
 
 
-@step
+@kernel
 def distance(earlier: Record, later: Record) -> float:
     return math.hypot(later.x - earlier.x, later.y - earlier.y)
 
 
-@step
+@kernel
 def dead_reckoning(earlier: Record, later: Record) -> tuple[float, float]:
     """Metres east and north that the reported speeds and headings add up to. NaN if one is missing."""
     half, first, second = (
@@ -39,7 +39,7 @@ def dead_reckoning(earlier: Record, later: Record) -> tuple[float, float]:
     )
 
 
-@step
+@kernel
 def prediction_error(earlier: Record, later: Record) -> float:
     """Metres from where the vehicle should be. Without speed or heading, that is where it was."""
     east, north = dead_reckoning(earlier, later)
@@ -48,7 +48,7 @@ def prediction_error(earlier: Record, later: Record) -> float:
     return math.hypot(later.x - earlier.x - east, later.y - earlier.y - north)
 
 
-@step
+@kernel
 def turn(first: float, second: float) -> float:
     """Degrees from one heading to another, the short way round."""
     return (second - first + 180) % 360 - 180

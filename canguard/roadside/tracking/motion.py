@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from canguard.core.compiled import Record, layout, step
+from canguard.core.compiled import Record, kernel, layout
 from canguard.roadside.tracking.fixes import (
     FIX,
     copy_fix,
@@ -48,7 +48,7 @@ MOTION = layout(
 )
 
 
-@step
+@kernel
 def add_motion(motion: Record, fix: Record) -> None:
     last, middle = motion.totals.fix, motion.waiting
     held = fix.x == middle.x and fix.y == middle.y and fix.speed > 0
@@ -66,7 +66,7 @@ def add_motion(motion: Record, fix: Record) -> None:
     motion.fixes += 1
 
 
-@step
+@kernel
 def _add_step(totals: Record, last: Record, fix: Record, following: Record) -> None:
     elapsed, span = seconds_between(last, fix), seconds_between(last, following)
     east, north = dead_reckoning(last, fix)
@@ -93,13 +93,13 @@ def _add_step(totals: Record, last: Record, fix: Record, following: Record) -> N
     copy_fix(last, fix)
 
 
-@step
+@kernel
 def _zigzag(first: float, second: float) -> float:
     """The part of a change that is taken back at once. Braking and turning have none."""
     return min(abs(first), abs(second)) if first * second < 0 else 0.0
 
 
-@step
+@kernel
 def measure_motion(motion: Record, window: Record) -> None:
     """Fill in the window's disagreements, and mark its end."""
     if motion.fixes < 2:
@@ -115,7 +115,7 @@ def measure_motion(motion: Record, window: Record) -> None:
     motion.marked += 1
 
 
-@step
+@kernel
 def _compare(then: Record, now: Record, window: Record) -> None:
     seconds, steps = seconds_between(then.fix, now.fix), now.steps - then.steps
     window.measured = True

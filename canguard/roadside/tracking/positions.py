@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from canguard.core.compiled import Record, layout, step
+from canguard.core.compiled import Record, kernel, layout
 from canguard.roadside.tracking.fixes import (
     FIX,
     copy_fix,
@@ -42,7 +42,7 @@ POSITIONS = layout(
 )
 
 
-@step
+@kernel
 def judge_position(positions: Record, fix: Record, gate: float) -> int:
     """Put a message on a track. `gate` is the error, in metres, that a receiver may make."""
     last = positions.tracks[positions.current]
@@ -65,13 +65,13 @@ def judge_position(positions: Record, fix: Record, gate: float) -> int:
     return _verdict(positions, jumps, returns, follows)
 
 
-@step
+@kernel
 def _is_frozen(last: Record, fix: Record) -> bool:
     """The very same position, though the vehicle says that it moves."""
     return bool(fix.x == last.x and fix.y == last.y and last.speed > MOVING_MPS and fix.speed > MOVING_MPS)
 
 
-@step
+@kernel
 def _is_out_of_reach(last: Record, fix: Record, gate: float) -> bool:
     reach = 1.2 * fix.speed if 1.2 * fix.speed > LEAST_REACH_MPS else LEAST_REACH_MPS
     if math.isnan(fix.speed):
@@ -79,14 +79,14 @@ def _is_out_of_reach(last: Record, fix: Record, gate: float) -> bool:
     return bool(distance(last, fix) > gate + reach * seconds_between(last, fix))
 
 
-@step
+@kernel
 def _fits_other_track(positions: Record, fix: Record, gate: float) -> bool:
     other = positions.tracks[1 - positions.current]
     is_alive = positions.hits[1 - positions.current] > 0 and seconds_between(other, fix) < TRACK_LIFE_S
     return bool(is_alive and prediction_error(other, fix) < gate)
 
 
-@step
+@kernel
 def _change_track(positions: Record, returns: bool) -> None:
     """Go on with the other track if the message returns to it. Otherwise a new one takes its place."""
     positions.current = 1 - positions.current
@@ -94,7 +94,7 @@ def _change_track(positions: Record, returns: bool) -> None:
         positions.hits[positions.current] = 0
 
 
-@step
+@kernel
 def _extend_track(positions: Record, fix: Record, gate: float) -> bool:
     """Return whether the message is where the current track led."""
     track = positions.tracks[positions.current]
@@ -104,7 +104,7 @@ def _extend_track(positions: Record, fix: Record, gate: float) -> bool:
     return follows
 
 
-@step
+@kernel
 def _verdict(positions: Record, jumps: bool, returns: bool, follows: bool) -> int:
     """A change between two confirmed tracks shows two senders. Two messages in a row off any track are false."""
     if returns and min(positions.hits[0], positions.hits[1]) >= CONFIRMING_HITS:
@@ -115,7 +115,7 @@ def _verdict(positions: Record, jumps: bool, returns: bool, follows: bool) -> in
     return FALSE if was_off_track and positions.off_track else PLAUSIBLE  # one alone is an outlier
 
 
-@step
+@kernel
 def _follow_displacement(positions: Record, last: Record, fix: Record, gate: float) -> None:
     """After a jump, go on by dead reckoning until the vehicle is back, or the reckoning is too old to tell."""
     east, north = dead_reckoning(last, fix)
@@ -139,7 +139,7 @@ def _follow_displacement(positions: Record, last: Record, fix: Record, gate: flo
         positions.drift = gate
 
 
-@step
+@kernel
 def _same_motion(last: Record, fix: Record) -> bool:
     """Otherwise the speed or the heading may be what is false."""
     return bool(

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from canguard.core.compiled import Record, Records, layout, records, step
+from canguard.core.compiled import Record, Records, kernel, layout, records
 from canguard.core.frames import SECOND
 from canguard.roadside.messages import Messages
 from canguard.roadside.tracking.copies import COPIES, count_copies, note_copy, take_repeats
@@ -105,7 +105,7 @@ def _key(name: str) -> int:
     return int.from_bytes(digest, "little") >> 1
 
 
-@step
+@kernel
 def _track(
     slots: Records,
     vehicles: Records,
@@ -137,7 +137,7 @@ def _track(
     return closed
 
 
-@step
+@kernel
 def _reset(vehicle: Record, its_bytes: NDArray[np.uint8], time: int) -> None:
     for byte in range(len(its_bytes)):
         its_bytes[byte] = 0
@@ -145,7 +145,7 @@ def _reset(vehicle: Record, its_bytes: NDArray[np.uint8], time: int) -> None:
     vehicle.gate, vehicle.interval = LEAST_GATE_M, SECOND
 
 
-@step
+@kernel
 def _note_arrival(vehicle: Record, fix: Record, pause: int) -> int:
     """Judge when a message came. Return how often the same was said just before."""
     copies = count_copies(vehicle.copies, fix)
@@ -156,13 +156,13 @@ def _note_arrival(vehicle: Record, fix: Record, pause: int) -> int:
     return copies
 
 
-@step
+@kernel
 def _is_receivers_copy(copies: int, fix: Record) -> bool:
     """A standing vehicle may truly say the same again, and each receiver hears that too."""
     return copies % MOST_RECEIVERS != 0 and (copies < MOST_RECEIVERS or not fix.speed > MOVING_MPS)
 
 
-@step
+@kernel
 def _find_slot(slots: Records, key: int, time: int) -> int:
     """A newcomer takes a free slot, or that of the id heard least: made-up ids push out only each other."""
     first = weakest = key % (SLOTS // WAYS) * WAYS
@@ -178,7 +178,7 @@ def _find_slot(slots: Records, key: int, time: int) -> int:
     return weakest
 
 
-@step
+@kernel
 def _follow(vehicle: Record, fix: Record) -> None:
     verdict = judge_position(vehicle.positions, fix, vehicle.gate)
     if verdict == SECOND_SENDER:
@@ -188,7 +188,7 @@ def _follow(vehicle: Record, fix: Record) -> None:
     add_motion(vehicle.motion, fix)
 
 
-@step
+@kernel
 def _note(signs: Record, sign: int, time: int) -> None:
     if not signs.count[sign]:
         signs.first[sign] = time
@@ -196,7 +196,7 @@ def _note(signs: Record, sign: int, time: int) -> None:
     signs.last[sign] = time
 
 
-@step
+@kernel
 def _close(vehicle: Record, time: int, window: Record, peers: Records) -> None:
     window.first_seen, window.start, window.end = vehicle.first_seen, vehicle.opened, time
     window.messages = vehicle.messages - vehicle.mark_messages[vehicle.windows % RATE_WINDOWS]
@@ -211,7 +211,7 @@ def _close(vehicle: Record, time: int, window: Record, peers: Records) -> None:
     vehicle.gate = max(LEAST_GATE_M, 4 * window.peers_scatter)
 
 
-@step
+@kernel
 def _measure_rates(vehicle: Record, window: Record) -> None:
     """Messages and repeats a second, over the latest windows."""
     time = window.end
@@ -228,7 +228,7 @@ def _measure_rates(vehicle: Record, window: Record) -> None:
     vehicle.mark_time[mark], vehicle.mark_messages[mark] = time, vehicle.messages
 
 
-@step
+@kernel
 def _compare_with_peers(window: Record, peers: Records) -> None:
     """Give the window the other vehicles' medians, and enter its own values for theirs."""
     window.peers_hz, window.peers_scatter = _median(peers, window, _RATE), _median(peers, window, _SCATTER)
@@ -240,7 +240,7 @@ def _compare_with_peers(window: Record, peers: Records) -> None:
     peer.values[_SCATTER] = window.scatter if window.measured else math.nan
 
 
-@step
+@kernel
 def _median(peers: Records, window: Record, which: int) -> float:
     """The lower median among the other vehicles heard lately, or 0 if they are too few."""
     present = 0
@@ -257,6 +257,6 @@ def _median(peers: Records, window: Record, which: int) -> float:
     return median if median < math.inf else 0.0
 
 
-@step
+@kernel
 def _is_comparable(peer: Record, window: Record, which: int) -> bool:
     return bool(peer.slot >= 0 and peer.slot != window.slot and peer.until > window.end and peer.values[which] >= 0)

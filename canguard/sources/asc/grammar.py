@@ -9,7 +9,7 @@
 
 import numpy as np
 
-from canguard.core.compiled import Record, Records, inlined, layout, step
+from canguard.core.compiled import Record, Records, inlined, kernel, layout
 from canguard.core.frames import (
     BUS_OFF,
     CLASSIC_BYTES,
@@ -66,7 +66,7 @@ _REMOTE_BIT, _FD_BIT = 0x10, 0x1000
 """In the flags of a CANFD line, which may hold any kind of frame."""
 
 
-@step
+@kernel
 def parse_lines(text: Bytes, cursors: Records, headers: Records, columns: Columns) -> int:
     cursor, stop = cursors[0], GO_ON
     while stop == GO_ON and cursor.position < len(text) and cursor.rows < len(columns.time):
@@ -110,7 +110,7 @@ def _line(text: Bytes, frame: Record, header: Record) -> int:
     return end
 
 
-@step
+@kernel
 def _begins_frame(text: Bytes, at: int, is_fd_line: bool) -> bool:
     """Whether a CAN frame stands where the channel should. Other buses have Rx and Tx too, but no d or r after them."""
     if is_fd_line:
@@ -125,7 +125,7 @@ def _begins_frame(text: Bytes, at: int, is_fd_line: bool) -> bool:
     return byte(text, kind) & UPPER_CASE in (_D, _R) and byte(text, kind + 1) <= SPACE
 
 
-@step
+@kernel
 def _untimed_line(text: Bytes, at: int) -> int:
     if has_word(text, at, _DATE) or has_word(text, at, _BASE) or has_word(text, at, _BEGIN):
         return NOTE
@@ -166,7 +166,7 @@ def _classic_event(text: Bytes, name: int, frame: Record, is_decimal: bool) -> i
     return line_end(text, at) if is_number else BAD
 
 
-@step
+@kernel
 def _fd_event(text: Bytes, at: int, frame: Record, is_decimal: bool) -> int:
     if not _is_direction(text, at):
         return REMARK if byte(text, word_end(text, at)) != LINE_FEED else BAD
@@ -196,7 +196,7 @@ def _fd_event(text: Bytes, at: int, frame: Record, is_decimal: bool) -> int:
     return line_end(text, end)
 
 
-@step
+@kernel
 def _is_direction(text: Bytes, at: int) -> bool:
     """Rx or Tx. TxRq is only the wish to send: the frame has its own line once it was on the bus."""
     first = byte(text, at) & UPPER_CASE
@@ -233,7 +233,7 @@ def _payload(text: Bytes, at: int, frame: Record, is_decimal: bool) -> int:
     return after_blanks(text, at) if byte(text, at) <= SPACE else BAD
 
 
-@step
+@kernel
 def _error_frame(text: Bytes, at: int, frame: Record) -> int:
     """Keep one detail, which each kind of interface words in its own way: whether nobody acknowledged."""
     no_ack = after_next(text, at, _NOT_ACKNOWLEDGED) != BAD
@@ -250,7 +250,7 @@ def _error_frame(text: Bytes, at: int, frame: Record) -> int:
     return line_end(text, at)
 
 
-@step
+@kernel
 def _status(text: Bytes, at: int, frame: Record) -> int:
     if after_next(text, at, _BUSOFF) != BAD:
         frame.flags, frame.can_id = ERROR, BUS_OFF

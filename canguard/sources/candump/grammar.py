@@ -6,7 +6,7 @@
 
 import numpy as np
 
-from canguard.core.compiled import Record, Records, inlined, step
+from canguard.core.compiled import Record, Records, inlined, kernel
 from canguard.core.frames import CLASSIC_BYTES, ERROR, FD, FD_BYTES, REMOTE, SECOND
 from canguard.sources.cursor import GO_ON, NOTE, REMARK, Columns, set_time, take_line, width_flag
 from canguard.sources.fields import (
@@ -41,7 +41,7 @@ _MONTH_STARTS = np.arange("1970-01", "2200-01", dtype="datetime64[M]").astype("d
 """Days since 1970, by months since 1970."""
 
 
-@step
+@kernel
 def parse_lines(text: Bytes, cursors: Records, columns: Columns) -> int:
     cursor, stop = cursors[0], GO_ON
     while stop == GO_ON and cursor.position < len(text) and cursor.rows < len(columns.time):
@@ -92,7 +92,7 @@ def _timestamp(text: Bytes, at: int, frame: Record) -> int:
     return end + 1
 
 
-@step
+@kernel
 def _date(text: Bytes, at: int, year: int) -> tuple[int, int]:
     """Read the "-11-14 22:13:20" that follows a year. Return the seconds since 1970 or BAD, and the end."""
     month = seconds = 0
@@ -114,7 +114,7 @@ def _date(text: Bytes, at: int, year: int) -> tuple[int, int]:
     return seconds, at
 
 
-@step
+@kernel
 def _channel(text: Bytes, start: int, frame: Record) -> int:
     at, key = start, 0
     while byte(text, at) > SPACE:
@@ -124,7 +124,7 @@ def _channel(text: Bytes, start: int, frame: Record) -> int:
     return at if 0 < at - start <= MAX_NAME_BYTES else BAD
 
 
-@step
+@kernel
 def _after_direction(text: Bytes, at: int) -> int:
     """Pass the columns that `candump -x` adds, such as "RX B -"."""
     if (byte(text, at) == _R or byte(text, at) == _T) and byte(text, at + 1) == _X:
@@ -206,7 +206,7 @@ def _screen_payload(text: Bytes, at: int, frame: Record) -> int:
     return start + 3 * length - 1
 
 
-@step
+@kernel
 def _screen_bytes(text: Bytes, at: int, frame: Record) -> int:
     """Read bytes in hex or, after `-i`, in binary. `-S` writes them last to first, joined by backquotes."""
     length, swapped = frame.length, False
@@ -231,7 +231,7 @@ def _screen_bytes(text: Bytes, at: int, frame: Record) -> int:
     return at
 
 
-@step
+@kernel
 def _suffix(text: Bytes, start: int) -> int:
     """Pass what may follow the data. Anything else, such as a second line run into this one, spoils the frame."""
     at = after_blanks(text, start)
@@ -247,7 +247,7 @@ def _suffix(text: Bytes, start: int) -> int:
     return at if byte(text, at) == LINE_FEED else BAD
 
 
-@step
+@kernel
 def _no_frame(text: Bytes, start: int) -> int:
     """Remarks are blank lines, comments, and the indented words with which `candump -e` explains an error frame."""
     at = after_blanks(text, start)

@@ -7,7 +7,7 @@ from typing import BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from canguard.core.compiled import step
+from canguard.core.compiled import kernel
 from canguard.core.errors import CanguardError
 from canguard.core.frames import ERROR, EXTENDED, FD, REMOTE, SECOND, FrameBatch
 from canguard.sources.candump.grammar import ERROR_BIT, MAX_NAME_BYTES
@@ -42,7 +42,7 @@ def _as_text(batch: FrameBatch) -> bytes:
     return text[:size].tobytes()
 
 
-@step
+@kernel
 def _format_lines(
     text: Bytes,
     names: Bytes,
@@ -69,7 +69,7 @@ def _format_lines(
     return at
 
 
-@step
+@kernel
 def _put_timestamp(text: Bytes, at: int, time: int) -> int:
     """Put "(seconds.micros) "."""
     point, whole = at + 2, time // SECOND
@@ -84,7 +84,7 @@ def _put_timestamp(text: Bytes, at: int, time: int) -> int:
     return point + 9
 
 
-@step
+@kernel
 def _put_identifier(text: Bytes, at: int, can_id: np.int64, flags: int) -> int:
     """Put " identifier#", and the mark of a remote or CAN FD frame."""
     digits = 8 if flags & (EXTENDED | ERROR) else 3

@@ -5,7 +5,7 @@ import string
 import numpy as np
 from numpy.typing import NDArray
 
-from canguard.core.compiled import inlined, step
+from canguard.core.compiled import inlined, kernel
 from canguard.sources.fields import BAD, NOT_HEX, UPPER_CASE, Bytes, byte, hex_digit
 from canguard.sources.tables.grid import Grid, Indices, cell_at
 
@@ -16,7 +16,7 @@ _BASE64 = np.array(
 )
 
 
-@step
+@kernel
 def weigh_digits(grid: Grid, column: int, shapes: Indices, weights: NDArray[np.int64], sums: NDArray[np.int64]) -> None:
     """Sum the digits of each cell, each by the weight that its place has in a cell of that shape."""
     for row in range(len(sums)):
@@ -27,7 +27,7 @@ def weigh_digits(grid: Grid, column: int, shapes: Indices, weights: NDArray[np.i
         sums[row] = total
 
 
-@step
+@kernel
 def spread_bytes(
     grid: Grid,
     first: int,
@@ -56,7 +56,7 @@ def spread_bytes(
         held[row] = count
 
 
-@step
+@kernel
 def packed_bytes(
     grid: Grid, column: int, base: int, data: Bytes, held: NDArray[np.int64], odd: NDArray[np.bool_]
 ) -> None:
@@ -84,7 +84,7 @@ def packed_bytes(
         held[row] = count
 
 
-@step
+@kernel
 def base64_bytes(grid: Grid, column: int, data: Bytes, held: NDArray[np.int64], odd: NDArray[np.bool_]) -> None:
     text = grid.text
     for row in range(len(held)):

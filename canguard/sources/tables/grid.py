@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from canguard.core.compiled import inlined, step
+from canguard.core.compiled import inlined, kernel
 from canguard.sources.fields import LINE_FEED, SPACE, Bytes, after_blanks, byte, hex_digit, word_end
 from canguard.sources.lines import MAX_LINE_BYTES
 
@@ -43,7 +43,7 @@ def cell_at(grid: Grid, row: int, column: int) -> tuple[int, int]:
     return np.int64(grid.starts[cell]), np.int64(grid.ends[cell])  # type: ignore[return-value]
 
 
-@step
+@kernel
 def split_delimited(grid: Grid, line_ends: Indices, delimiter: int) -> tuple[int, int]:
     """Fill the grid, and return the counts of rows and cells. A stray quote ends with its line."""
     text, at, row, cell = grid.text, 0, 0, 1
@@ -84,7 +84,7 @@ def _opened(text: Bytes, at: int) -> tuple[int, int]:
     return start, at
 
 
-@step
+@kernel
 def split_words(grid: Grid, line_ends: Indices, flags_column: int) -> tuple[int, int]:
     """Split at blanks. The cell of flags takes all the words up to the next number, which may be none."""
     text, at, row, cell = grid.text, 0, 0, 1
@@ -108,7 +108,7 @@ def split_words(grid: Grid, line_ends: Indices, flags_column: int) -> tuple[int,
     return row, cell
 
 
-@step
+@kernel
 def number_cells(grid: Grid, column: int, seen_as: Bytes, codes: Indices, examples: Indices, slots: Indices) -> int:
     """Give equal cells of a column one code, note the first row with each, and return how many there are.
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from canguard.core.compiled import Records, layout, records, step
+from canguard.core.compiled import Records, kernel, layout, records
 from canguard.core.frames import CLASSIC_BYTES, EXTENDED, ID_MASK, MAX_CHANNELS, REMOTE
 from canguard.sources.damage import UnreadableLogError
 from canguard.sources.tables import cells, marks
@@ -118,7 +118,7 @@ def _of_logic_1(rows: Rows, column: int) -> tuple[NDArray[np.int64], NDArray[np.
     return fields >> 40 & 0xFF, fields & 0xFFFFFFFF
 
 
-@step
+@kernel
 def _gather(
     frames: Records,
     analysers: NDArray[np.int64],

@@ -7,7 +7,7 @@
 
 import numpy as np
 
-from canguard.core.compiled import Record, Records, inlined, layout, step
+from canguard.core.compiled import Record, Records, inlined, kernel, layout
 from canguard.core.frames import (
     BUS_OFF,
     CLASSIC_BYTES,
@@ -74,7 +74,7 @@ _MAX_GUESSES = 1000
 """Unreadable lines after which Python is no longer asked what the columns may be."""
 
 
-@step
+@kernel
 def parse_lines(text: Bytes, cursors: Records, traces: Records, columns: Columns) -> int:
     cursor, stop = cursors[0], GO_ON
     while stop == GO_ON and cursor.position < len(text) and cursor.rows < len(columns.time):
@@ -178,7 +178,7 @@ def _data(text: Bytes, at: int, frame: Record, trace: Record, kind: int, stated:
     return at if count == min(stated, CLASSIC_BYTES) and stated < len(FD_LENGTHS) else BAD
 
 
-@step
+@kernel
 def _report(text: Bytes, at: int, frame: Record, is_status: bool) -> int:
     """Read a status, or an error's type, direction and place. Version 1 gives the type as the identifier."""
     if frame.length < 4:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from canguard.bus.record import HEAVY_LOSS_PERCENT, MOVING_KMH
-from canguard.core.compiled import Record, Records, step
+from canguard.core.compiled import Record, Records, kernel
 from canguard.core.frames import SECOND
 from canguard.detectors.protocol.transport import tally as codes
 from canguard.detectors.protocol.transport.state import (
@@ -25,7 +25,7 @@ from canguard.j1939.timing import is_tool_address
 NO_PACKET = 0xFFFFFF
 
 
-@step
+@kernel
 def judge_cts(settings: TransportSettings, bus: Record, tallies: Records, session: Record, frame: Record) -> None:
     same_group = session.pgn == carried_pgn(frame)
     if not is_live(bus, session, frame):
@@ -52,13 +52,13 @@ def judge_cts(settings: TransportSettings, bus: Record, tallies: Records, sessio
     session.cts.first, session.cts.last, session.dt.previous = first, first + count - 1, first - 1
 
 
-@step
+@kernel
 def _is_window_sent(session: Record) -> bool:
     """Where the announcement was missed, the message is taken to end with the last packet seen."""
     return bool(session.dt.previous >= min(session.cts.last, session.packets or session.dt.furthest))
 
 
-@step
+@kernel
 def _judge_excess_cts(
     bus: Record, tallies: Records, session: Record, frame: Record, first: int, same_group: bool
 ) -> None:
@@ -78,7 +78,7 @@ def _judge_excess_cts(
         flag(bus.pending, tallies, codes.EXCESS_CTS, frame.key, frame, packets, True)
 
 
-@step
+@kernel
 def _hold(settings: TransportSettings, bus: Record, tallies: Records, session: Record, frame: Record) -> None:
     if not session.cts.holds and not session.cts.repeats:
         session.timing.advanced = frame.time
@@ -91,7 +91,7 @@ def _hold(settings: TransportSettings, bus: Record, tallies: Records, session: R
         flag(bus.pending, tallies, codes.HOLDS, frame.key, frame, waited_s, True)
 
 
-@step
+@kernel
 def _repeat(settings: TransportSettings, bus: Record, tallies: Records, session: Record, frame: Record) -> None:
     if session.cts.holds and not session.cts.repeats:  # waiting is judged apart from asking again
         session.timing.advanced = frame.time
@@ -103,7 +103,7 @@ def _repeat(settings: TransportSettings, bus: Record, tallies: Records, session:
         flag(bus.pending, tallies, codes.REPEATS, frame.key, frame, waited_s, True)
 
 
-@step
+@kernel
 def take_receipt(bus: Record, tallies: Records, session: Record, frame: Record) -> None:
     excess_cts = tally_of(tallies, codes.EXCESS_CTS, frame.key)
     if excess_cts.unreported and session.fault == codes.LEAK and session.dt.furthest:

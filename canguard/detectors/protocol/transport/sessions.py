@@ -7,7 +7,7 @@ frame that the logger missed could explain what is seen, the session is given up
 from __future__ import annotations
 
 from canguard.bus.record import BREAK, END, NO_PGN, NO_SLOT, SENDER_REPORTS, WARMED_UP, bits
-from canguard.core.compiled import Record, Records, kernel, step
+from canguard.core.compiled import Record, Records, kernel
 from canguard.core.frames import EXTENDED, MALFORMED, RESERVED_SERVICE
 from canguard.detectors.protocol.transport import tally as codes
 from canguard.detectors.protocol.transport.receivers import judge_cts, take_receipt
@@ -72,7 +72,7 @@ def follow(
     return len(frames)
 
 
-@step
+@kernel
 def _as_j1939(copy: Record, frame: Record) -> Record:
     """A session can open before the bus has shown itself to be J1939. It is followed, but nothing is reported yet."""
     copy.time, copy.key, copy.length = frame.time, frame.key, frame.length
@@ -81,7 +81,7 @@ def _as_j1939(copy: Record, frame: Record) -> Record:
     return copy
 
 
-@step
+@kernel
 def _take(settings: TransportSettings, bus: Record, sessions: Records, tallies: Records, frame: Record) -> None:
     protocol = transport.protocol_of(frame.pgn)
     if _index(frame, False) >= len(sessions):
@@ -100,7 +100,7 @@ def _take(settings: TransportSettings, bus: Record, sessions: Records, tallies: 
         _control(settings, bus, sessions, tallies, frame)
 
 
-@step
+@kernel
 def _ask_again(bus: Record, tallies: Records, session: Record, frame: Record) -> None:
     """An overread can hang its victim, which shows when the same group is requested and never comes."""
     overread = session.fault == codes.LEAK and session.packets and not bus.asks_too_many[frame.source]
@@ -113,7 +113,7 @@ def _ask_again(bus: Record, tallies: Records, session: Record, frame: Record) ->
             tally.first, session.timing.asked_again = min(tally.first, session.timing.asked_again), frame.time
 
 
-@step
+@kernel
 def _index(frame: Record, is_reply: bool) -> int:
     """A receiver's sessions lie side by side."""
     sender, receiver = (frame.destination, frame.source) if is_reply else (frame.source, frame.destination)
@@ -122,7 +122,7 @@ def _index(frame: Record, is_reply: bool) -> int:
     return int(table * TABLE_SIZE + int(receiver) * ADDRESSES + int(sender))
 
 
-@step
+@kernel
 def _control(settings: TransportSettings, bus: Record, sessions: Records, tallies: Records, frame: Record) -> None:
     protocol = transport.protocol_of(frame.pgn)
     kind = transport.kind_of(frame.payload, protocol)
@@ -148,7 +148,7 @@ def _control(settings: TransportSettings, bus: Record, sessions: Records, tallie
         sent.dt.offset = transport.packet_number(frame.payload, protocol)
 
 
-@step
+@kernel
 def _announce(settings: TransportSettings, bus: Record, tallies: Records, session: Record, frame: Record) -> None:
     """Open a session at an RTS or a BAM."""
     to_all, bucket = frame.destination == GLOBAL_ADDRESS, carried_pgn(frame) % REQUEST_BUCKETS
@@ -163,7 +163,7 @@ def _announce(settings: TransportSettings, bus: Record, tallies: Records, sessio
     _check_announcement(bus, tallies, session, frame, is_answer)
 
 
-@step
+@kernel
 def _count_restart(
     settings: TransportSettings, bus: Record, tallies: Records, session: Record, frame: Record, requested: bool
 ) -> None:
@@ -175,7 +175,7 @@ def _count_restart(
         flag(bus.pending, tallies, codes.RESTARTS, frame.key, frame, 0.0, True)
 
 
-@step
+@kernel
 def _valid_packets(frame: Record, is_answer: bool) -> int:
     """The packets of the announced message, or 0 if its size is out of range or does not match their number."""
     protocol = transport.protocol_of(frame.pgn)
@@ -187,7 +187,7 @@ def _valid_packets(frame: Record, is_answer: bool) -> int:
     return max(packets, needed) if smallest <= size <= largest and packets and abs(packets - needed) <= 1 else 0
 
 
-@step
+@kernel
 def _check_announcement(bus: Record, tallies: Records, session: Record, frame: Record, is_answer: bool) -> None:
     """Flag an invalid size, or a BAM that is sent to one address."""
     protocol, to_all = transport.protocol_of(frame.pgn), frame.destination == GLOBAL_ADDRESS
@@ -206,7 +206,7 @@ def _check_announcement(bus: Record, tallies: Records, session: Record, frame: R
         flag(bus.pending, tallies, int(session.fault), frame.key, frame, 0.0, certain)
 
 
-@step
+@kernel
 def _was_abandoned(bus: Record, session: Record, frame: Record) -> bool:
     """Whether the sender announces anew without having finished, or waited for, its last transfer."""
     if not (session.weight and session.packets) or session.era != bus.era:
@@ -219,7 +219,7 @@ def _was_abandoned(bus: Record, session: Record, frame: Record) -> bool:
     return bool(age < (transport.PACKET_TIMEOUT if frame.destination == GLOBAL_ADDRESS else transport.RESPONSE_TIME))
 
 
-@step
+@kernel
 def _check_exhaustion(
     settings: TransportSettings, bus: Record, sessions: Records, tallies: Records, frame: Record
 ) -> None:
@@ -242,7 +242,7 @@ def _check_exhaustion(
         flag(bus.pending, tallies, codes.EXHAUSTION, frame.key, frame, float(senders), True)
 
 
-@step
+@kernel
 def _join_under_way(
     settings: TransportSettings, bus: Record, sessions: Records, tallies: Records, frame: Record
 ) -> None:
@@ -255,7 +255,7 @@ def _join_under_way(
         _check_exhaustion(settings, bus, sessions, tallies, frame)
 
 
-@step
+@kernel
 def _packet(bus: Record, tallies: Records, session: Record, frame: Record) -> None:
     session.pair.has_traffic, session.timing.asked_again = True, 0
     if session.fault == codes.EXHAUSTION and frame.time - session.last <= LIFETIME:
@@ -280,7 +280,7 @@ def _packet(bus: Record, tallies: Records, session: Record, frame: Record) -> No
         session.weight = 0
 
 
-@step
+@kernel
 def _overrun(bus: Record, tallies: Records, session: Record, frame: Record, number: int) -> None:
     packets, in_step = float(session.packets), number == session.dt.previous + 1
     may_lose = frame.loss_percent or not frame.marks & WARMED_UP  # loss takes a moment to measure
@@ -304,7 +304,7 @@ def _overrun(bus: Record, tallies: Records, session: Record, frame: Record, numb
         flag(bus.pending, tallies, codes.OVERRUN, frame.key, frame, packets, certain)
 
 
-@step
+@kernel
 def _abort(
     settings: TransportSettings, bus: Record, tallies: Records, sent: Record, received: Record, frame: Record
 ) -> None:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from canguard.bus.record import FRAME
-from canguard.core.compiled import Record, Records, layout, step
+from canguard.core.compiled import Record, Records, kernel, layout
 from canguard.core.frames import MILLISECOND, SECOND
 from canguard.detectors.protocol.transport import tally as codes
 from canguard.detectors.protocol.transport.tally import PENDING, flag, tally_of
@@ -105,22 +105,22 @@ BUS = layout(
 )
 
 
-@step
+@kernel
 def carried_pgn(frame: Record) -> int:
     return transport.carried_pgn(frame.payload, frame.tail, transport.protocol_of(frame.pgn))
 
 
-@step
+@kernel
 def is_live(bus: Record, session: Record, frame: Record) -> bool:
     return bool(session.is_open and session.era == bus.era and frame.time - session.last <= LIFETIME)
 
 
-@step
+@kernel
 def is_echo(session: Record, frame: Record) -> bool:
     return bool(session.control == frame.payload and frame.time - session.last < ECHO)
 
 
-@step
+@kernel
 def begin(bus: Record, session: Record, frame: Record) -> None:
     session.era, session.pgn = bus.era, carried_pgn(frame)
     session.timing.opened = session.timing.advanced = frame.time
@@ -130,7 +130,7 @@ def begin(bus: Record, session: Record, frame: Record) -> None:
     session.fault, session.weight, session.is_open, session.aborted = NO_FAULT, 0, True, False
 
 
-@step
+@kernel
 def confirm(bus: Record, tallies: Records, session: Record, frame: Record) -> None:
     """A malformed announcement that a transfer follows was no stray frame."""
     if session.fault in (codes.SIZE, codes.MISDIRECTED):
@@ -139,14 +139,14 @@ def confirm(bus: Record, tallies: Records, session: Record, frame: Record) -> No
         flag(bus.pending, tallies, int(session.fault), session.offender, frame, 0.0, True).payload = announcement
 
 
-@step
+@kernel
 def postpone_receipt(tallies: Records, session: Record, frame: Record) -> None:
     """While a transfer goes on, its receipt is not yet due."""
     if session.fault == codes.LEAK:
         tally_of(tallies, codes.EXCESS_CTS, int(session.offender)).due = frame.time + PROMPT
 
 
-@step
+@kernel
 def count_kill(settings: TransportSettings, bus: Record, tallies: Records, session: Record, frame: Record) -> None:
     session.pair.kills += 1
     if session.pair.kills >= settings.kills:

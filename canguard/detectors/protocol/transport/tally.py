@@ -3,7 +3,7 @@
 import numpy as np
 
 from canguard.bus.record import END, HEAVY_LOSS_PERCENT, J1939_BUS, TICK
-from canguard.core.compiled import Record, Records, layout, step
+from canguard.core.compiled import Record, Records, kernel, layout
 from canguard.core.frames import SECOND
 from canguard.detectors.hits import report
 from canguard.j1939.identifier import ADDRESSES
@@ -30,12 +30,12 @@ TALLY = layout(
 PENDING = layout(next_due=np.int64, suspects=(np.int64, CODES), suspected_at=(np.int64, CODES))
 
 
-@step
+@kernel
 def tally_of(tallies: Records, code: int, key: int) -> Record:
     return tallies[code * ADDRESSES + (key & 0xFF)]
 
 
-@step
+@kernel
 def flag(
     pending: Record, tallies: Records, code: int, key: int, frame: Record, expected: float, certain: bool
 ) -> Record:
@@ -53,7 +53,7 @@ def flag(
     return tally
 
 
-@step
+@kernel
 def count_suspect(pending: Record, code: int, frame: Record) -> bool:
     """Count a doubtful frame, and say whether there have now been too many to doubt."""
     if frame.time - pending.suspected_at[code] > SUSPECT_LIFETIME:
@@ -63,7 +63,7 @@ def count_suspect(pending: Record, code: int, frame: Record) -> bool:
     return bool(pending.suspects[code] >= ENOUGH_SUSPECTS)
 
 
-@step
+@kernel
 def report_due(pending: Record, tallies: Records, hits: Records, frame: Record) -> None:
     """Report the tallies that are due."""
     pending.next_due = NEVER
