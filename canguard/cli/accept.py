@@ -119,9 +119,9 @@ def _read_cases(source: str, name: str, options: Options, log_format: str | None
         cases = read_events(path, name, damage)
         if cases is None:
             try:
-                return _scan_cases(path, source, options, log_format)
+                return _scan_cases(path, name, options, log_format)
             except CanguardError as error:
-                cause = str(error).replace(str(path), name).rstrip(".")
+                cause = str(error).rstrip(".")
                 raise CanguardError(f"{cause}. Nor does it hold events, as `scan --json` prints them") from error
     for warning in damage.warnings:
         warn(f"{name}: {warning}")
@@ -133,7 +133,7 @@ def _scan_cases(path: str | Path, name: str, options: Options, log_format: str |
     from canguard.engine import Engine
     from canguard.engine.scanning import Scan
 
-    with opened(path, log_format) as (log, batches):
+    with opened(name, log_format, location=str(path)) as (log, batches):
         return [case_of(incident.to_dict()) for incident in Scan(Engine(options, name)).of_log(log, batches)]
 
 

@@ -81,12 +81,18 @@ def whole_number(text: str) -> int | None:
 
 
 @contextlib.contextmanager
-def opened(path: str | Path, log_format: str | None = None) -> Iterator[tuple[LogReader, Iterator[FrameBatch]]]:
+def opened(
+    path: str | Path, log_format: str | None = None, *, location: str | None = None
+) -> Iterator[tuple[LogReader, Iterator[FrameBatch]]]:
     """Open a log and give its batches, with a progress bar if that takes long. Then say what could not be read."""
     from canguard.outputs.progress import announcing_compilation, with_progress
-    from canguard.sources import open_log
+    from canguard.sources import LogReader
 
-    with announcing_compilation(), open_log(path, log_format) as log, contextlib.closing(with_progress(log)) as batches:
+    with (
+        announcing_compilation(),
+        LogReader(path, log_format, location=location) as log,
+        contextlib.closing(with_progress(log)) as batches,
+    ):
         yield log, batches
     for warning in log.warnings:
         warn(f"{log.name}: {warning}")

@@ -237,6 +237,13 @@ def test_events_come_from_standard_input(canguard, config, monkeypatch):
     assert len(tables(config)) == 1
 
 
+def test_damage_in_a_piped_log_is_said_to_be_in_standard_input(canguard, config, monkeypatch, tmp_path):
+    log = save(drive(command()), tmp_path / "drive.log").read_bytes().replace(b"\n", b"\ntorn line\n", 1)
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(log)))
+    outcome = canguard("accept", "-", "--id", 1, "--reason", "known", "--config", config)
+    assert (outcome.status, outcome.err.startswith("warning: standard input: line 2")) == (0, True)
+
+
 @pytest.mark.parametrize(
     ("events", "choice"),
     [
