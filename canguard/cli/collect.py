@@ -46,7 +46,7 @@ def collect(
 ) -> None:
     """Store the events that a fleet publishes, and say which trucks need attention."""
     from canguard.fleet.collected import rank_collected
-    from canguard.fleet.overview import ranking_lines, render_overview
+    from canguard.fleet.overview import print_ranking, render_overview
     from canguard.fleet.store import DAY_S, Store
     from canguard.live.broker import Broker
 
@@ -70,7 +70,7 @@ def collect(
         if events:
             sys.stdout.writelines(f"{event}\n" for event in store.events(since))
         else:
-            print(json.dumps(ranking.to_dict()) if as_json else "\n".join(ranking_lines(ranking)), flush=True)
+            print_ranking(ranking, as_json)
     if report:
         save(report, render_overview(ranking))
         note(f"the report is in {report}")

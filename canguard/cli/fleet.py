@@ -1,7 +1,6 @@
 """The part of `canguard scan` for folders, workers and kept results. A plain scan does not import it."""
 
 import contextlib
-import json
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -54,14 +53,14 @@ def scan_fleet(
     cluster: str | None,
     results_path: Path | None,
 ) -> None:
-    from canguard.fleet.overview import ranking_lines, render_overview
+    from canguard.fleet.overview import print_ranking, render_overview
 
     if "-" in paths:
         raise CanguardError("standard input cannot be part of a fleet's scan. Save it to a file, or scan it alone")
     results = Results(results_path) if results_path else None
     own_files = [str(path) for path in (output.report_path, output.evidence_folder) if path]
     units = find_units(paths, continuous=continuous, ignored=own_files)
-    ranking, caveats, stored = Ranking(), set[str | None](), 0
+    ranking, caveats, stored = Ranking(settings), set[str | None](), 0
     with announcing_compilation(), contextlib.closing(_workers(jobs, cluster)) as workers:
         for done in run_tasks((task_for(unit, settings) for unit in units), workers, results):
             stored += len(done.task.unit.logs) * done.was_stored
@@ -75,10 +74,11 @@ def scan_fleet(
                 if outcome.caveat not in caveats:
                     caveats.add(outcome.caveat)
                     note(outcome.caveat and f"in {done.task.unit.truck} and any like it, {outcome.caveat}")
-                ranking.add(done.task, outcome)
+                ranking.add(done.task.unit, outcome)
     if any(entry_at(path).is_folder for path in paths):
-        lines = [json.dumps(ranking.to_dict())] if output.as_json else ["", *ranking_lines(ranking)]
-        print("\n".join(lines), flush=True)
+        if not output.as_json:
+            print()
+        print_ranking(ranking, output.as_json)
     output.note_evidence()
     if stored:
         note(f"the results of {plural(stored, 'file')} came from {results_path}")

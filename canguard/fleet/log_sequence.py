@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections import deque
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -28,7 +27,7 @@ class LogSequence:
     def __init__(self, logs: Iterable[Entry], log_format: str | None) -> None:
         self.failures: list[Outcome] = []
         """Of the files that gave no frame. The caller takes them out."""
-        self._waiting, self._format = deque(logs), log_format
+        self._waiting, self._format = iter(logs), log_format
         self._next: _OpenLog | None = None
 
     def next_name(self) -> str | None:
@@ -53,9 +52,12 @@ class LogSequence:
                     scan.outcome.error = str(error)
                     return
 
+    def close(self) -> None:
+        if self._next:
+            self._next.log.close()
+
     def _peek(self) -> _OpenLog | None:
-        while self._next is None and self._waiting:
-            entry = self._waiting.popleft()
+        while self._next is None and (entry := next(self._waiting, None)):
             try:
                 log = LogReader(entry.name, self._format, location=entry.location)
                 batches, head = log.ahead(), []
@@ -66,4 +68,11 @@ class LogSequence:
                         break
             except CanguardError as error:
                 self.failures.append(Outcome([entry.name], error=str(error)))
+            except Exception as error:  # a store's driver may raise anything, and the other logs must go on
+                cause = f"{entry.name} was not scanned: {describe_fault(error)}"
+                self.failures.append(Outcome([entry.name], error=cause))
         return self._next
+
+
+def describe_fault(error: Exception) -> str:
+    return str(error) if isinstance(error, CanguardError) else f"{type(error).__name__}: {error}"

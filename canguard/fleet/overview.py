@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterator
 
 from canguard.core.errors import CanguardError
@@ -10,7 +11,7 @@ from canguard.engine.scanning import Scan
 from canguard.fleet.log_sequence import LogSequence
 from canguard.fleet.ranking import Ranking, Truck
 from canguard.fleet.settings import options_of
-from canguard.fleet.work import Task, task_for
+from canguard.fleet.work import Task
 from canguard.outputs.console import plural
 from canguard.outputs.phrases import some
 from canguard.outputs.report.page import render_page
@@ -45,7 +46,12 @@ def verdict(ranking: Ranking) -> str:
     return f"{needy:,} of {plural(len(trucks), 'truck')} {needs} attention: {facts}"
 
 
-def ranking_lines(ranking: Ranking) -> Iterator[str]:
+def print_ranking(ranking: Ranking, as_json: bool) -> None:
+    sys.stdout.writelines(ranking.json_pieces() if as_json else (f"{line}\n" for line in _ranking_lines(ranking)))
+    sys.stdout.flush()
+
+
+def _ranking_lines(ranking: Ranking) -> Iterator[str]:
     return map(printable, [verdict(ranking), *_truck_lines(ranking), *_rule_lines(ranking), *_remarks(ranking)])
 
 
@@ -101,7 +107,7 @@ def render_overview(ranking: Ranking) -> str:
         remarks=list(_remarks(ranking)),
         failures=ranking.failures,
         more_failures=ranking.total("unreadable") - len(ranking.failures),
-        sections=[_detail(task_for(task.unit, task.settings)) for _, task in ranking.worst_recordings()],
+        sections=[_detail(task) for task in ranking.worst_recordings()],
     )
 
 

@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import dataclasses
+import json
+import sys
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from canguard.core.events import VERSION
 from canguard.core.findings import SEVERITIES, Severity
 from canguard.engine.scanning import Outcome
-from canguard.fleet.folders import natural_order
+from canguard.fleet.folders import entry_at, natural_order
+from canguard.fleet.settings import Settings
 from canguard.fleet.store import Refusal
-from canguard.fleet.work import Task
+from canguard.fleet.units import Unit
+from canguard.fleet.work import Task, task_for
 
 DETAILED_TRUCKS = 5
 LISTED_FAILURES = 100
@@ -84,14 +89,16 @@ class Truck:
 
 
 class WorstRecording(NamedTuple):
-    """The recording that holds a truck's gravest alert."""
+    """The recording that holds a truck's gravest alert. It is kept for every truck, and so has only names."""
 
-    truck: Truck
-    task: Task
+    logs: tuple[str, ...]
+    profile: str | None
 
 
 class Ranking:
-    def __init__(self) -> None:
+    def __init__(self, settings: Settings | None = None) -> None:
+        """`settings` are those of the scan, where the trucks are ranked by their logs."""
+        self._settings = settings
         self.failures: list[str] = []
         self.collection: Collection | None = None
         self._alerts_by_rule: defaultdict[str, Counter[str]] = defaultdict(Counter)
@@ -99,15 +106,19 @@ class Ranking:
         self._worst: dict[str, WorstRecording] = {}
 
     def truck(self, name: str) -> Truck:
-        return self._trucks.setdefault(name, Truck(name))
+        if name not in self._trucks:
+            self._trucks[name] = Truck(name)
+        return self._trucks[name]
 
     def weigh_alert(self, truck: Truck, severity: Severity, rule: str, message: str, file: str | None = None) -> None:
         self._alerts_by_rule[rule][truck.truck] += 1
-        if SEVERITIES.index(severity) > truck.grade:
-            truck.severity, truck.rule, truck.message, truck.file = severity, rule, message, file
+        if (grade := SEVERITIES.index(severity)) > truck.grade:
+            # Thousands of trucks may have the same words.
+            truck.severity, truck.rule, truck.message = SEVERITIES[grade], sys.intern(rule), sys.intern(message)
+            truck.file = file
 
-    def add(self, task: Task, outcome: Outcome) -> None:
-        truck = self.truck(task.unit.truck)
+    def add(self, unit: Unit, outcome: Outcome) -> None:
+        truck = self.truck(unit.truck)
         truck.files += len(outcome.files)
         truck.frames += outcome.summary.frames
         truck.seconds = round(truck.seconds + outcome.summary.seconds, 6)
@@ -121,15 +132,12 @@ class Ranking:
             if incident.is_alert:
                 self.weigh_alert(truck, incident.severity, incident.rule, incident.message, incident.file)
         if truck.grade > grade:
-            files = set(outcome.files)
-            unit = dataclasses.replace(task.unit, logs=tuple(log for log in task.unit.logs if log.name in files))
-            # A truck's own profile is read again when needed, so that thousands are not held.
-            settings = dataclasses.replace(task.settings, profile=None) if unit.profile else task.settings
-            self._worst[truck.truck] = WorstRecording(truck, Task(unit, settings))
+            self._worst[truck.truck] = WorstRecording(tuple(outcome.files), unit.profile.name if unit.profile else None)
 
     def trucks(self) -> list[Truck]:
-        by_name = sorted(self._trucks.values(), key=lambda truck: natural_order(truck.truck))
-        return sorted(by_name, key=lambda truck: truck.priority, reverse=True)
+        trucks = sorted(self._trucks.values(), key=lambda truck: natural_order(truck.truck))
+        trucks.sort(key=lambda truck: truck.priority, reverse=True)
+        return trucks
 
     def rules(self) -> list[Spread]:
         """Those that alerted on several trucks, the most widespread first."""
@@ -140,17 +148,23 @@ class Ranking:
         ]
         return sorted(spreads, key=lambda spread: (-len(spread.trucks), -spread.alerts, spread.rule))
 
-    def worst_recordings(self) -> list[WorstRecording]:
-        return [self._worst[truck.truck] for truck in self.trucks()[:DETAILED_TRUCKS] if truck.truck in self._worst]
+    def worst_recordings(self) -> Iterator[Task]:
+        """To scan again, for the first trucks."""
+        for truck in self.trucks()[:DETAILED_TRUCKS]:
+            if self._settings and (worst := self._worst.get(truck.truck)):
+                profile = entry_at(worst.profile) if worst.profile else None
+                yield task_for(Unit(truck.truck, tuple(map(entry_at, worst.logs)), profile), self._settings)
 
     def total(self, name: str) -> int:
         return sum(getattr(truck, name) for truck in self._trucks.values())
 
-    def to_dict(self) -> dict[str, Any]:
+    def json_pieces(self) -> Iterator[str]:
+        """The line of the `fleet` event, a truck at a time: whole, it would double the memory of a large fleet."""
         totals = {name: self.total(name) for name in ("files", "unreadable", "frames", "alerts", "notices")}
-        trucks = [dataclasses.asdict(truck) for truck in self.trucks()]
-        rules = [spread._asdict() for spread in self.rules()]
-        event = {"event_type": "fleet", **totals, "trucks": trucks, "rules": rules, "version": VERSION}
+        yield json.dumps({"event_type": "fleet", **totals, "trucks": []}).removesuffix("]}")
+        for rank, truck in enumerate(self.trucks()):
+            yield ", " * bool(rank) + json.dumps(dataclasses.asdict(truck))
+        rest: dict[str, Any] = {"rules": [spread._asdict() for spread in self.rules()], "version": VERSION}
         if self.collection:
-            event |= self.collection._asdict() | {"refusals": [each._asdict() for each in self.collection.refusals]}
-        return event
+            rest |= self.collection._asdict() | {"refusals": [each._asdict() for each in self.collection.refusals]}
+        yield f"], {json.dumps(rest).removeprefix('{')}\n"

@@ -1,10 +1,12 @@
-"""The results folder: one file for each unit, which is whole or absent."""
+"""The results folder: one file for each turn of a task, which is whole or absent."""
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import hashlib
 import json
+import secrets
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +16,13 @@ from canguard.core.files import read_text, write_atomically
 from canguard.engine.scanning import Outcome
 from canguard.fleet.settings import fingerprint
 from canguard.fleet.units import RESULTS_MARK
-from canguard.fleet.work import Task
+from canguard.fleet.work import Task, logs_in
 
 FORMAT = "canguard-results"
 VERSION = 1
+SUPERSEDED = "superseded"
+"""The subfolder for results that another build of canguard has since judged otherwise."""
+_DAMAGE = (OSError, ValueError, LookupError, TypeError, AttributeError)
 
 
 class Results:
@@ -44,30 +49,81 @@ class Results:
             )
 
     def load(self, task: Task) -> list[Outcome] | None:
-        """The stored outcomes, unless they are missing, damaged or out of date."""
-        try:
+        """The stored outcomes of the task's first logs, unless they are missing, damaged or out of date."""
+        with contextlib.suppress(*_DAMAGE):
             document = json.loads(self._path(task).read_bytes())
-            if document["inputs"] == _inputs(task) and not task.unit.error:
-                return [_parse_outcome(each) for each in document["outcomes"]]
-        except (OSError, ValueError, LookupError, TypeError):
-            pass
+            outcomes = [_parse_outcome(each) for each in document["outcomes"]]
+            if not task.unit.error and logs_in(outcomes):
+                if document["inputs"] == _inputs(task, outcomes):
+                    return outcomes
+                return _of_logs_that_are_gone(task, outcomes)
         return None
 
     def save(self, task: Task, outcomes: list[Outcome]) -> None:
         """Failures are not kept, so that the next run tries again."""
-        if all(log.stamp for log in task.unit.logs) and not any(outcome.error for outcome in outcomes):
-            document = {"inputs": _inputs(task), "outcomes": [dataclasses.asdict(each) for each in outcomes]}
-            path = self._path(task)
-            path.parent.mkdir(exist_ok=True)
-            write_atomically(path, json.dumps(document) + "\n")
+        if any(each.error for each in outcomes) or not all(log.stamp for log in task.unit.logs[: logs_in(outcomes)]):
+            return
+        document = {"inputs": _inputs(task, outcomes), "build": task.settings.version, "outcomes": outcomes}
+        path, text = self._path(task), json.dumps(document, default=_fields) + "\n"
+        try:
+            self._keep_if_superseded(path, text)
+            _replace(path, text)
+        except OSError as error:
+            raise CanguardError(f"{path}: cannot write: {error.strerror}. Make room, and scan again") from error
+
+    def _keep_if_superseded(self, path: Path, text: str) -> None:
+        """An update must not wipe out an incident that was once reported."""
+        try:
+            stored = path.read_text(encoding="utf-8")
+            old, new = json.loads(stored), json.loads(text)
+            if old.get("build") == new["build"] or _incidents(old) in ([], _incidents(new)):
+                return
+        except _DAMAGE:
+            return
+        (self._folder / SUPERSEDED).mkdir(exist_ok=True)
+        write_atomically(self._folder / SUPERSEDED / f"{_digest(stored)}.json", stored)
 
     def _path(self, task: Task) -> Path:
         key = _digest(task.unit.logs[0].name, task.unit.logs[0].location)
-        return self._folder / key[:2] / f"{key}.json"
+        return self._folder / f"{key[:2]}/{key}.json"
 
 
-def _inputs(task: Task) -> str:
-    return _digest(fingerprint(task.settings), task.unit.logs)
+def _replace(path: Path, text: str) -> None:
+    """Without waiting for the disk, which can take longer than the scan. What a power cut tears is made again."""
+    path.parent.mkdir(exist_ok=True)
+    draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
+    try:
+        draft.write_text(text, encoding="utf-8")
+        draft.replace(path)
+    except BaseException:
+        draft.unlink(missing_ok=True)
+        raise
+
+
+def _inputs(task: Task, outcomes: list[Outcome]) -> str:
+    """With the log after the last, which might have continued it."""
+    return _digest(fingerprint(task.settings), task.unit.logs[: logs_in(outcomes) + 1])
+
+
+def _of_logs_that_are_gone(task: Task, outcomes: list[Outcome]) -> list[Outcome] | None:
+    """What cannot be scanned again is shown as it was stored."""
+    names = [name for outcome in outcomes for name in outcome.files]
+    logs = task.unit.logs[: len(names)]
+    if [log.name for log in logs] != names or not all(log.is_gone for log in logs):
+        return None
+    for outcome in outcomes:
+        outcome.warnings.append(
+            f"{outcome.files[0]} is gone. This is its stored result, perhaps from other options or an older canguard"
+        )
+    return outcomes
+
+
+def _incidents(document: dict[str, Any]) -> list[Any]:
+    return [incident for outcome in document["outcomes"] for incident in outcome["incidents"]]
+
+
+def _fields(item: Any) -> dict[str, Any]:
+    return {field.name: getattr(item, field.name) for field in dataclasses.fields(item)}
 
 
 def _digest(*values: object) -> str:

@@ -8,8 +8,10 @@ from typing import NamedTuple
 
 from canguard.engine.scanning import Outcome
 from canguard.fleet.results import Results
-from canguard.fleet.work import Task
-from canguard.fleet.workers import Promise, Workers
+from canguard.fleet.work import Task, logs_in
+from canguard.fleet.workers import Promise, WorkerDiedError, Workers
+
+KILLED = "each worker that took it died. Check their memory, and scan it alone"
 
 
 class TaskResult(NamedTuple):
@@ -18,21 +20,37 @@ class TaskResult(NamedTuple):
     was_stored: bool
 
 
-def run_tasks(tasks: Iterable[Task], workers: Workers, results: Results | None = None) -> Iterator[TaskResult]:
-    pending: deque[tuple[Task, list[Outcome] | Promise]] = deque()
+class _Pending(NamedTuple):
+    task: Task
+    result: list[Outcome] | Promise
 
-    def take_oldest() -> TaskResult:
+
+def run_tasks(tasks: Iterable[Task], workers: Workers, results: Results | None = None) -> Iterator[TaskResult]:
+    """A task of many logs may give several results, each for the logs that follow those of the one before."""
+    pending: deque[_Pending] = deque()
+
+    def start(task: Task) -> _Pending:
+        return _Pending(task, (results.load(task) if results else None) or workers.submit(task))
+
+    def take_oldest() -> Iterator[TaskResult]:
         task, result = pending.popleft()
-        if isinstance(result, list):
-            return TaskResult(task, result, was_stored=True)
-        outcomes = result()
-        if results:
+        try:
+            outcomes = result if isinstance(result, list) else result()
+        except WorkerDiedError:
+            if half := len(task.unit.logs) // 2:  # which narrows the loss down to the log that is the cause
+                pending.extendleft([start(task.part(half, None)), start(task.part(0, half))])
+                return
+            outcomes = task.failed(KILLED)
+        if results and not isinstance(result, list):
             results.save(task, outcomes)
-        return TaskResult(task, outcomes, was_stored=False)
+        if (count := logs_in(outcomes)) < len(task.unit.logs):
+            pending.appendleft(start(task.part(count, None)))
+            task = task.part(0, count)
+        yield TaskResult(task, outcomes, was_stored=isinstance(result, list))
 
     for task in tasks:
-        pending.append((task, (results.load(task) if results else None) or workers.submit(task)))
-        if len(pending) >= workers.capacity:
-            yield take_oldest()
+        pending.append(start(task))
+        while len(pending) >= workers.capacity:
+            yield from take_oldest()
     while pending:
-        yield take_oldest()
+        yield from take_oldest()

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import hashlib
 import tempfile
-from dataclasses import dataclass, field
-from importlib import metadata
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
 from canguard.core.errors import CanguardError
 from canguard.engine import Options
+from canguard.fleet.build import this_build
 from canguard.fleet.folders import Entry
 from canguard.j1939.catalogue import MAX_DBC_BYTES
+from canguard.profile import Profile
 from canguard.profile.vehicle import MAX_BYTES as MAX_PROFILE_BYTES
 
 
@@ -38,20 +41,40 @@ class Settings:
     detectors: str | None = None
     log_format: str | None = None
     dbc_encoding: str | None = None
-    version: str = field(default_factory=lambda: metadata.version("canguard"))
+    version: str = field(default_factory=this_build)
 
 
 @functools.lru_cache(maxsize=4)
 def fingerprint(settings: Settings) -> str:
     """Changes with all that can change a result."""
-    documents = [settings.profile, settings.config, *settings.dbcs]
-    contents = [each and hashlib.sha256(each.content).hexdigest() for each in documents]
-    contents += filter(None, [settings.dbc_encoding])  # only if named, so that results stored without it still count
-    return repr([settings.version, settings.detectors, settings.log_format, contents])
+    contents = [each and _digest(each.content) for each in (settings.profile, settings.config, *settings.dbcs)]
+    return repr([settings.version, settings.detectors, settings.log_format, settings.dbc_encoding, contents])
+
+
+@functools.lru_cache(maxsize=16)
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()
 
 
 @functools.lru_cache(maxsize=4)
 def options_of(settings: Settings) -> Options:
+    if settings.profile:  # each truck may have its own, and the DBCs are not loaded again for that
+        shared = options_of(replace(settings, profile=None))
+        with _as_files() as unpack:
+            return replace(shared, profile=Profile.load(unpack(settings.profile)))
+    with _as_files() as unpack:
+        dbcs = {unpack(each): each.name for each in settings.dbcs}
+        config = unpack(settings.config) if settings.config else None
+        options = Options.load(
+            dbc=dbcs, dbc_encoding=settings.dbc_encoding, config=config, detectors=settings.detectors
+        )
+    options.catalogue.warnings = [_renamed(warning, dbcs) for warning in options.catalogue.warnings]
+    return options
+
+
+@contextlib.contextmanager
+def _as_files() -> Iterator[Callable[[Document], Path]]:
+    """Give a function that saves a document for a loader. Errors name the document, and not that copy."""
     names: dict[Path, str] = {}
     with tempfile.TemporaryDirectory() as folder:
 
@@ -61,20 +84,13 @@ def options_of(settings: Settings) -> Options:
             names[path] = document.name
             return path
 
-        def with_real_names(message: str) -> str:
-            for path, name in names.items():
-                message = message.replace(str(path), name)
-            return message
-
         try:
-            options = Options.load(
-                profile=unpack(settings.profile) if settings.profile else None,
-                dbc=[unpack(each) for each in settings.dbcs],
-                dbc_encoding=settings.dbc_encoding,
-                config=unpack(settings.config) if settings.config else None,
-                detectors=settings.detectors,
-            )
+            yield unpack
         except CanguardError as error:
-            raise CanguardError(with_real_names(str(error))) from error
-    options.catalogue.warnings = [with_real_names(warning) for warning in options.catalogue.warnings]
-    return options
+            raise CanguardError(_renamed(str(error), names)) from error
+
+
+def _renamed(message: str, names: dict[Path, str]) -> str:
+    for path, name in names.items():
+        message = message.replace(str(path), name)
+    return message

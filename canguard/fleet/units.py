@@ -5,9 +5,9 @@ from __future__ import annotations
 import contextlib
 import itertools
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from canguard.fleet.folders import Entry, entry_at, names_in, natural_order
+from canguard.fleet.folders import Entry, entry_at, entry_in, names_in, natural_order
 from canguard.profile.vehicle import FORMAT as PROFILE_FORMAT
 
 PROFILE_NAME = "profile.json"
@@ -33,9 +33,14 @@ def find_units(paths: Iterable[str], *, continuous: bool, ignored: Iterable[str]
     if not continuous:
         yield from units
         return
-    for _, group in itertools.groupby(units, lambda unit: (unit.logs[0].parent, unit.profile, unit.error)):
-        neighbours = sorted(group, key=lambda unit: natural_order(unit.logs[0].name))  # a shell puts 10 before 2
-        yield replace(neighbours[0], logs=tuple(unit.logs[0] for unit in neighbours))
+    for (_, truck, profile, error), group in itertools.groupby(units, _kinship):
+        logs = sorted((unit.logs[0] for unit in group), key=lambda log: natural_order(log.name))
+        yield Unit(truck, tuple(logs), profile, error)  # sorted, since a shell puts 10 before 2
+
+
+def _kinship(unit: Unit) -> tuple[str, str, Entry | None, str | None]:
+    """What logs must share to continue each other."""
+    return unit.logs[0].parent, unit.truck, unit.profile, unit.error
 
 
 def _named(entry: Entry, seen: set[str]) -> Iterator[Unit]:
@@ -55,26 +60,25 @@ def _walk(folder: Entry, profile: Entry | None, seen: set[str]) -> Iterator[Unit
         cause = f"{folder.name} cannot be listed: {error.strerror or error}."
         yield Unit(profile.parent if profile else folder.name, (folder,), error=cause)
         return
-    own = {Entry(name, name).base_name: name for name in names if name.endswith((PROFILE_NAME, RESULTS_MARK))}
-    if RESULTS_MARK in own:
+    if RESULTS_MARK in names:
         return
-    if PROFILE_NAME in own:
-        profile = entry_at(own[PROFILE_NAME])
-    subfolders = []
-    for entry in map(entry_at, names):
+    if PROFILE_NAME in names:
+        profile = entry_in(folder, PROFILE_NAME)
+    truck, subfolders = None, []
+    for name in names:
+        entry = entry_in(folder, name)
         if entry.is_folder:
-            subfolders.append(entry)
-        elif entry.location not in seen and _may_be_log(entry):
-            truck = (profile or entry).parent
+            subfolders.append(name)
+        elif entry.location not in seen and _may_be_log(entry, name.lower()):
+            truck = truck or (profile or entry).parent
             flaw = None if entry.stamp else f"{entry.name} is a broken link, or no ordinary file."
             yield Unit(truck, (entry,), profile, flaw)
-    for subfolder in subfolders:
-        if subfolder.location not in seen:
+    for name in subfolders:
+        if (subfolder := entry_in(folder, name)).location not in seen:
             yield from _walk(subfolder, profile, seen)
 
 
-def _may_be_log(entry: Entry) -> bool:
-    name = entry.base_name.lower()
+def _may_be_log(entry: Entry, name: str) -> bool:
     if name == PROFILE_NAME or name.endswith(NO_LOGS):
         return False
     if name.endswith(".json") and entry.stamp:

@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import contextlib
-import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from importlib import metadata
 from typing import NamedTuple
 
 from canguard.core.errors import CanguardError
 from canguard.core.threads import stay_on_one_core
 from canguard.engine import Engine
+from canguard.engine.pipeline import warm_up
 from canguard.engine.scanning import Outcome, Scan
-from canguard.fleet.log_sequence import LogSequence
+from canguard.fleet.build import this_build
+from canguard.fleet.log_sequence import LogSequence, describe_fault
 from canguard.fleet.settings import Settings, options_of, read_document
 from canguard.fleet.units import Unit
+
+LOGS_PER_TURN = 1000
+"""After so many, a task ends at the next break in time. Its outcomes are then shown and stored, and the rest go on."""
 
 
 class Task(NamedTuple):
@@ -24,6 +27,13 @@ class Task(NamedTuple):
 
     def failed(self, cause: str) -> list[Outcome]:
         return [Outcome([log.name], error=f"{log.name} was not scanned: {cause}") for log in self.unit.logs]
+
+    def part(self, start: int, stop: int | None) -> Task:
+        return Task(replace(self.unit, logs=self.unit.logs[start:stop]), self.settings)
+
+
+def logs_in(outcomes: Iterable[Outcome]) -> int:
+    return sum(len(outcome.files) for outcome in outcomes)
 
 
 def task_for(unit: Unit, settings: Settings) -> Task:
@@ -34,47 +44,48 @@ def task_for(unit: Unit, settings: Settings) -> Task:
 
 
 def scan_task(task: Task) -> list[Outcome]:
+    """Each log is in one outcome, up to where the turn ends."""
     if task.unit.error:
         return [Outcome([log.name], error=task.unit.error) for log in task.unit.logs]
     try:
         return list(_recordings(task))
-    except CanguardError as error:
-        return task.failed(str(error))
-    except Exception as error:  # a store's driver may raise anything, and the other trucks must go on
-        return task.failed(f"{type(error).__name__}: {error}")
+    except Exception as error:
+        return task.failed(describe_fault(error))
 
 
 def scan_on_worker(task: Task) -> list[Outcome]:
-    if (version := metadata.version("canguard")) != task.settings.version:
-        return task.failed(f"its worker has canguard {version}. Install {task.settings.version} there")
+    if this_build() != task.settings.version:
+        return task.failed(f"its worker has canguard {this_build()}. Install {task.settings.version} there")
     stay_on_one_core()
     return scan_task(task)
 
 
 def compile_for(task: Task) -> None:
-    """Scan a first batch, which leaves the kernels in the cache for all workers."""
+    """Fill the cache of kernels from this process, which shows progress and starts only a few compilers.
+
+    Left to themselves, the workers would each start one. No log is read here, since a log may crash its reader.
+    """
     with contextlib.suppress(Exception):  # the worker will report it
-        logs = LogSequence(() if task.unit.error else task.unit.logs, task.settings.log_format)
-        if logs.next_name():
-            scan = Scan(Engine(options_of(task.settings)))
-            list(scan.incidents(itertools.islice(logs.next_recording(scan), 1)))
+        warm_up(options_of(task.settings))
 
 
 def _recordings(task: Task) -> Iterator[Outcome]:
     options = options_of(task.settings)
-    logs = LogSequence(task.unit.logs, task.settings.log_format)
-    while True:
-        name = logs.next_name()
-        yield from logs.failures
-        logs.failures.clear()
-        if name is None:
-            return
-        scan = Scan(Engine(options, name))
-        outcome = scan.outcome
-        outcome.caveat = options.caveat if options.profile else None
-        try:
-            for incident in scan.incidents(logs.next_recording(scan)):
-                outcome.incidents.append(incident)
-        except CanguardError as error:
-            outcome.error = f"{outcome.files[-1]}: {error}"
-        yield outcome
+    logs, scanned = LogSequence(task.unit.logs, task.settings.log_format), 0
+    with contextlib.closing(logs):
+        while True:
+            name = logs.next_name()
+            yield from logs.failures
+            logs.failures.clear()
+            if name is None or scanned >= LOGS_PER_TURN:
+                return
+            scan = Scan(Engine(options, name))
+            outcome = scan.outcome
+            outcome.caveat = options.caveat if options.profile else None
+            try:
+                for incident in scan.incidents(logs.next_recording(scan)):
+                    outcome.incidents.append(incident)
+            except Exception as error:  # the recordings before and after it still count
+                outcome.error = f"{outcome.files[-1]}: {describe_fault(error)}"
+            scanned += len(outcome.files)
+            yield outcome

@@ -17,10 +17,13 @@ from canguard.engine.scanning import Outcome
 from canguard.fleet.work import Task, compile_for, scan_on_worker, scan_task
 
 Promise: TypeAlias = Callable[[], list[Outcome]]
-"""Waits for a task's outcomes."""
+"""Waits for a task's outcomes. Raises `WorkerDiedError`."""
 TASKS_PER_WORKER = 8
 """Pending at once. Results are taken in order, so the others need work while one has a long log."""
-KILLED = "each worker that took it died. Check their memory, and scan it alone"
+
+
+class WorkerDiedError(Exception):
+    """A task keeps killing its worker, also when it has one to itself."""
 
 
 class Workers:
@@ -89,7 +92,7 @@ class LocalProcesses(Workers):
                     return pool.submit(scan_on_worker, task).result()
             finally:
                 pool.shutdown(wait=False)
-        return task.failed(KILLED)
+        raise WorkerDiedError
 
     def _new_pool(self, count: int) -> ProcessPoolExecutor:
         return ProcessPoolExecutor(count, self._context, _exit_with_parent, (self._child_end,))

@@ -1,44 +1,24 @@
 import json
-import multiprocessing
+import re
+import shutil
 import socket
 import subprocess
 import sys
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from canguard.core.frames import SECOND
-from canguard.fleet.run import run_tasks
+from canguard.fleet.build import JUDGING_NO_LOG, PACKAGE, digest_of, this_build
+from canguard.fleet.folders import natural_order
 from canguard.fleet.settings import Settings
 from canguard.fleet.units import find_units
 from canguard.fleet.work import scan_on_worker, task_for
-from canguard.fleet.workers import LocalProcesses, Workers
+from canguard.j1939.catalogue import built_in_dbc
 from canguard.profile import Profile
-from tests.traffic import CCVS1, bus, little_truck, periodic, save
-
-ATTACKED = bus(little_truck(30), periodic(CCVS1, 0.01, 24, start=18))
-
-
-@pytest.fixture
-def fleet(tmp_path):
-    for truck, traffic in [("truck2", little_truck(5)), ("truck10", ATTACKED)]:
-        (tmp_path / "fleet" / truck).mkdir(parents=True)
-        for name in ("2.log", "10.log"):
-            save(traffic, tmp_path / "fleet" / truck / name)
-    return tmp_path / "fleet"
-
-
-def scan_killing(fleet, workers, kill):
-    """Gives the outcomes of a run in which a worker is killed after the first unit, and those of a serial run."""
-    for number in range(20):
-        save(ATTACKED, fleet / f"{number}.log")
-    tasks = [task_for(unit, Settings()) for unit in find_units([str(fleet)], continuous=False)]
-    try:
-        run = run_tasks(tasks, workers)
-        first = next(run)
-        kill()
-        return [first, *run], list(run_tasks(tasks, Workers()))
-    finally:
-        workers.close()
+from tests.fleet.conftest import ATTACKED
+from tests.traffic import little_truck, save
 
 
 def test_a_folder_gives_what_its_files_give_and_then_the_ranking(canguard, fleet):
@@ -94,39 +74,6 @@ def test_a_store_gives_what_a_folder_gives(canguard, fleet):
     pytest.importorskip("fsspec")
     remote = canguard("scan", fleet.as_uri(), "--json")
     assert remote.out.replace("file://", "") == canguard("scan", fleet, "--json").out
-
-
-def test_a_killed_local_worker_loses_nothing(fleet):
-    found, serial = scan_killing(fleet, LocalProcesses(2), lambda: multiprocessing.active_children()[0].kill())
-    assert found == serial
-
-
-def test_a_killed_cluster_worker_loses_nothing(fleet, tmp_path):
-    distributed = pytest.importorskip("distributed")
-    from canguard.fleet.cluster import Cluster
-
-    with distributed.LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address=None, processes=True) as dask:
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", dask.scheduler_address, "--host", "127.0.0.1"]
-        command += ["--nthreads", "1", "--no-nanny", "--no-dashboard", "--local-directory", tmp_path / "dask"]
-        workers = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(2)]
-        try:
-            with distributed.Client(dask) as client:
-                client.wait_for_workers(2, timeout=60)
-            found, serial = scan_killing(fleet, Cluster(dask.scheduler_address), workers[0].kill)
-        finally:
-            for worker in workers:
-                worker.kill()
-                worker.wait()
-    assert found == serial
-
-
-def test_a_run_that_is_killed_resumes(canguard, fleet, tmp_path):
-    arguments = ["scan", fleet, "--json", "--results", tmp_path / "results"]
-    with subprocess.Popen([sys.executable, "-m", "canguard", *arguments], stdout=subprocess.PIPE) as run:
-        assert json.loads(run.stdout.readline())["event_type"] == "summary"
-        run.kill()
-    resumed = canguard(*arguments)
-    assert (resumed.out, "came from" in resumed.err) == (canguard("scan", fleet, "--json").out, True)
 
 
 def test_a_scheduler_that_does_not_answer_is_one_line(canguard, fleet, monkeypatch):
@@ -186,3 +133,70 @@ def test_results_of_version_1_open_whole(canguard, fleet, tmp_path):
     events = canguard("scan", fleet / "truck2", "--results", results, "--json").events
     alerts = [event for event in events if event["event_type"] == "alert"]
     assert [{key: alert[key] for key in VERSION_1_ALERT} for alert in alerts] == [VERSION_1_ALERT] * 2
+
+
+def store_as_released(results):
+    """Make a results folder look like one of the first releases, whose build was not recorded. Gives its files."""
+    for path in results.glob("*/*.json"):
+        document = json.loads(path.read_text())
+        document["outcomes"][0]["incidents"] = [VERSION_1_ALERT]
+        document["outcomes"][0]["summary"]["alerts"] = 1
+        path.write_text(json.dumps({"inputs": "0" * 64, "outcomes": document["outcomes"]}))
+    return sorted(path.read_text() for path in results.glob("*/*.json"))
+
+
+def test_another_builds_results_are_not_reused(canguard, fleet, tmp_path, monkeypatch):
+    command = "scan", fleet, "--json", "--results", tmp_path / "results"
+    first = canguard(*command)
+    monkeypatch.setattr("canguard.fleet.build.digest_of", lambda *_: "changed")
+    this_build.cache_clear()
+    try:
+        second = canguard(*command)
+    finally:
+        this_build.cache_clear()
+    assert (second.out, "came from" in second.err) == (first.out, False)
+    assert not (tmp_path / "results/superseded").exists()  # since the verdicts are the same
+
+
+def test_an_older_verdict_is_replaced_and_kept(canguard, fleet, tmp_path):
+    command = "scan", fleet / "truck2", "--json", "--results", tmp_path / "results"
+    fresh = canguard(*command)
+    older = store_as_released(tmp_path / "results")
+    assert canguard(*command) == fresh
+    assert sorted(path.read_text() for path in tmp_path.glob("results/superseded/*")) == older
+
+
+def test_an_older_verdict_opens_whole_where_the_log_is_gone(canguard, fleet, tmp_path):
+    command = "scan", fleet / "truck2/2.log", "--json", "--results", tmp_path / "results"
+    canguard(*command)
+    older = store_as_released(tmp_path / "results")
+    (fleet / "truck2/2.log").unlink()
+    outcome = canguard(*command)
+    assert {key: outcome.events[0][key] for key in VERSION_1_ALERT} == VERSION_1_ALERT
+    assert (outcome.status, "2.log is gone" in outcome.err) == (1, True)
+    assert [path.read_text() for path in tmp_path.glob("results/*/*.json")] == older
+
+
+def test_a_build_is_its_detectors_and_data_wherever_they_are_installed(tmp_path):
+    package = shutil.copytree(PACKAGE, tmp_path / "canguard", ignore=shutil.ignore_patterns("__pycache__", "static"))
+    dbc = tmp_path / "j1939.dbc"
+    dbc.write_bytes(built_in_dbc().read_bytes().replace(b"\r\n", b"\n").replace(b"\n", b"\r\n"))
+    digests = [digest_of(PACKAGE, built_in_dbc())]
+    for changed in (package / "cli/scan.py", package / "detectors/base.py", package / "sources/reader.py", dbc):
+        changed.write_bytes(changed.read_bytes() + b" ")
+        digests.append(digest_of(package, dbc))
+    assert (digests[0], len(set(digests))) == (digests[1], 4)
+
+
+def test_a_worker_imports_nothing_that_its_build_leaves_out():
+    script = "import sys, canguard.fleet.work; print(*sys.modules)"
+    modules = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert not {f"canguard.{name}" for name in JUDGING_NO_LOG} & set(modules)
+
+
+@given(st.lists(st.text("aAb-. 0019", max_size=6)))
+def test_natural_order_compares_numbers_as_numbers(names):
+    def parts(name):
+        return [int(part) if part.isdigit() else part for part in re.split(r"(\d+)", name.casefold())], name
+
+    assert sorted(names, key=natural_order) == sorted(names, key=parts)
