@@ -158,6 +158,9 @@ class Ranking:
     def total(self, name: str) -> int:
         return sum(getattr(truck, name) for truck in self._trucks.values())
 
+    def to_dict(self) -> dict[str, Any]:
+        return dict(json.loads("".join(self.json_pieces())))
+
     def json_pieces(self) -> Iterator[str]:
         """The line of the `fleet` event, a truck at a time: whole, it would double the memory of a large fleet."""
         totals = {name: self.total(name) for name in ("files", "unreadable", "frames", "alerts", "notices")}
