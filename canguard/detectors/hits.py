@@ -108,7 +108,9 @@ class Hits:
     def room_for(self, frames: Records) -> Records:
         needed = HITS_PER_FRAME * len(frames) + SPARE_HITS
         if len(self._rows) < needed:
-            self._rows = records(2 * needed, HIT)  # pages that are never written take no memory
+            # Not cleared, which would be most of the work on a small log: `report` sets every field of a hit.
+            self._rows = np.empty(2 * needed, self._rows.dtype)
+            self._rows[0] = 0
         return self._rows
 
     def drain(self) -> Iterator[Hit]:

@@ -14,6 +14,7 @@ from canguard.j1939.timing import is_conversation, is_obd
 ANY_SOURCE = 0x100
 
 
+@functools.lru_cache(maxsize=4)  # a fleet has an engine for each log, and a DBC may have thousands of groups
 def state_masks(catalogue: Catalogue) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
     """Return sorted keys of the J1939 groups, and for each the bits of the payload that hold states."""
     masks: dict[int, int] = {}

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import mmap
+
 import numpy as np
 
 from canguard.bus.record import MOVING_KMH, PROFILED
@@ -40,7 +42,7 @@ class TransportCheck(Check):
         super().__init__(setup)
         self._bus, self._tallies = records(1, BUS), records(codes.CODES * ADDRESSES, codes.TALLY)
         # The tables of FD transport are added as they are used.
-        self._sessions = records(transport.FD * TABLE_SIZE, SESSION)
+        self._sessions = _session_tables(transport.FD)
 
     def run(self, frames: Records, hits: Records) -> None:
         while len(frames := frames[follow(frames, hits, self.settings, self._bus, self._sessions, self._tallies) :]):
@@ -48,7 +50,7 @@ class TransportCheck(Check):
 
     def _add_tables(self) -> None:
         """Only the sessions in use are copied, since pages that are never written take no memory."""
-        old, self._sessions = self._sessions, records(int(self._bus["tables"][0]) * TABLE_SIZE, SESSION)
+        old, self._sessions = self._sessions, _session_tables(int(self._bus["tables"][0]))
         used = np.flatnonzero(old.view(np.int64).reshape(len(old), -1).any(axis=1))
         self._sessions[used] = old[used]
 
@@ -104,3 +106,9 @@ class TransportCheck(Check):
     def _is_new_to_profile(self, hit: Hit) -> bool:
         """A profile of drives says nothing of what goes on in a workshop."""
         return self.setup.profile is not None and hit.speed > MOVING_KMH and not hit.marks & PROFILED
+
+
+def _session_tables(count: int) -> Records:
+    """Megabytes, of which a bus uses a few pages. Memory that the allocator has used before would all be cleared."""
+    pages = mmap.mmap(-1, count * TABLE_SIZE * SESSION.itemsize, access=mmap.ACCESS_COPY)
+    return np.frombuffer(pages, np.dtype((np.record, SESSION)))
