@@ -60,11 +60,12 @@ class LogSequence:
         while self._next is None and (entry := next(self._waiting, None)):
             try:
                 log = LogReader(entry.name, self._format, location=entry.location)
-                batches, head = log.ahead(), []
-                for batch in batches:
+                head = []
+                for batch in log:
                     head.append(batch)
                     if len(batch):
-                        self._next = _OpenLog(log, int(batch.time[0]), itertools.chain(head, batches))
+                        rest = log if log.progress == 1 else log.ahead()  # a small log is not worth a thread
+                        self._next = _OpenLog(log, int(batch.time[0]), itertools.chain(head, rest))
                         break
             except CanguardError as error:
                 self.failures.append(Outcome([entry.name], error=str(error)))

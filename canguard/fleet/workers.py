@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import itertools
 import multiprocessing
 import os
+import pickle
 import signal
 import threading
 from collections.abc import Callable
 from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor
 from multiprocessing.connection import Connection
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from canguard.engine.scanning import Outcome
+from canguard.fleet.settings import Settings
+from canguard.fleet.units import Unit
 from canguard.fleet.work import Task, compile_for, scan_on_worker, scan_task
 
 Promise: TypeAlias = Callable[[], list[Outcome]]
@@ -47,6 +51,8 @@ class LocalProcesses(Workers):
         self._context = multiprocessing.get_context("spawn")
         self._child_end, self._parent_end = self._context.Pipe(duplex=False)
         self._pool: ProcessPoolExecutor | None = None
+        self._usual = Settings()
+        self._usual_pickled: Any = None
         self._task_ids = itertools.count()
         self._pending: dict[int, tuple[Task, Future[list[Outcome]]]] = {}
 
@@ -57,6 +63,7 @@ class LocalProcesses(Workers):
     def submit(self, task: Task) -> Promise:
         if self._pool is None:
             compile_for(task)
+            self._share(task.settings)
         task_id = next(self._task_ids)
         self._pending[task_id] = task, self._start(task)
         return lambda: self._result(task_id)
@@ -66,12 +73,24 @@ class LocalProcesses(Workers):
         if self._pool:
             self._pool.shutdown()
 
+    def _share(self, settings: Settings) -> None:
+        """Workers get these once. To send a large DBC with each task would cost more than a small log's scan."""
+        pickled = pickle.dumps(settings)
+        # In shared memory, since a long argument would have each process start only after the one before.
+        self._usual, self._usual_pickled = settings, self._context.RawArray("c", len(pickled))
+        self._usual_pickled.raw = pickled
+
+    def _send(self, task: Task, pool: ProcessPoolExecutor) -> Future[list[Outcome]]:
+        values = {field.name: getattr(task.settings, field.name) for field in dataclasses.fields(Settings)}
+        changes = {name: value for name, value in values.items() if value != getattr(self._usual, name)}
+        return pool.submit(_scan, task.unit, changes)
+
     def _start(self, task: Task) -> Future[list[Outcome]]:
         if self._pool:
             with contextlib.suppress(BrokenExecutor, OSError):
-                return self._pool.submit(scan_on_worker, task)
+                return self._send(task, self._pool)
         self._pool = self._new_pool(self._count)
-        return self._pool.submit(scan_on_worker, task)
+        return self._send(task, self._pool)
 
     def _result(self, task_id: int) -> list[Outcome]:
         task, future = self._pending.pop(task_id)
@@ -89,13 +108,27 @@ class LocalProcesses(Workers):
             pool = self._new_pool(1)
             try:
                 with contextlib.suppress(BrokenExecutor):
-                    return pool.submit(scan_on_worker, task).result()
+                    return self._send(task, pool).result()
             finally:
                 pool.shutdown(wait=False)
         raise WorkerDiedError
 
     def _new_pool(self, count: int) -> ProcessPoolExecutor:
-        return ProcessPoolExecutor(count, self._context, _exit_with_parent, (self._child_end,))
+        return ProcessPoolExecutor(count, self._context, _set_up, (self._child_end, self._usual_pickled))
+
+
+_usual: Settings
+"""In a worker: the settings of which a task names only its changes."""
+
+
+def _set_up(from_parent: Connection, usual_pickled: Any) -> None:
+    global _usual
+    _exit_with_parent(from_parent)
+    _usual = pickle.loads(usual_pickled.raw)
+
+
+def _scan(unit: Unit, changes: dict[str, Any]) -> list[Outcome]:
+    return scan_on_worker(Task(unit, dataclasses.replace(_usual, **changes)))
 
 
 def _exit_with_parent(from_parent: Connection) -> None:

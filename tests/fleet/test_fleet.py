@@ -106,6 +106,15 @@ def test_a_trucks_own_profile_covers_its_subfolders_and_its_change_is_noticed(ca
     assert (len(outcome.events[-1]["trucks"]), "2 files came from" in outcome.err) == (2, True)
 
 
+def test_jobs_give_each_truck_its_own_profile_and_all_the_same_rules(canguard, fleet, tmp_path):
+    (fleet / "truck2/profile.json").write_text("{}")
+    (tmp_path / "rules.toml").write_text('[[rule]]\nname = "x"\nid = "18FEF100"\ndata = "00"\n')
+    command = "scan", fleet, "--json", "--config", tmp_path / "rules.toml"
+    serial = canguard(*command)
+    assert ("rules.x" in serial.out, "not a profile" in serial.err) == (True, True)
+    assert canguard(*command, "--jobs", 2) == serial
+
+
 def test_a_plain_scan_imports_nothing_of_the_fleet(fleet):
     command = [sys.executable, "-X", "importtime", "-m", "canguard", "scan", fleet / "truck2/2.log"]
     imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
