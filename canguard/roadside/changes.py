@@ -13,7 +13,7 @@ from canguard.core.findings import Role, Rule
 from canguard.core.frames import SECOND
 from canguard.detectors.rate.rise import METHODS, RAISED, RISE, follow_rise, rise_mixture
 from canguard.roadside.messages import Messages, Observation
-from canguard.roadside.tracking.windows import MISPLACED, STANDARD_HZ, TOO_SOON, TWO_SENDERS, Tracker
+from canguard.roadside.tracking.windows import MISPLACED, STANDARD_HZ, STRAYED, TOO_SOON, TWO_SENDERS, Tracker
 
 FLOOD = Rule("roadside.flood", "high", Role.FLOOD)
 IMPERSONATION = Rule("roadside.impersonation", "high", Role.ATTACK)
@@ -48,6 +48,7 @@ class ChangeDetector:
 
     def feed(self, messages: Messages) -> list[Observation]:
         windows = self.tracker.feed(messages)
+        _count_strays_as_misplaced(windows)
         values = _series(windows)
         raised = (values > RAISED).any(axis=1)
         watched = np.isin(windows["slot"], [*self._suspicions, *windows["slot"][raised]])
@@ -131,3 +132,12 @@ def _series(windows: Records) -> NDArray[np.float64]:
     values[:, TOO_SOON] = np.maximum(_rate(windows) / _allowed_hz(windows) - 1 - shared, 0)
     values[:, MISPLACED] = np.where(shared, 0, 2 * counts[:, MISPLACED] / windows["messages"])
     return values
+
+
+def _count_strays_as_misplaced(windows: Records) -> None:
+    """Unless a second sender explains them, or the other vehicles scatter too."""
+    signs, counts = windows["signs"], windows["signs"]["count"]
+    unexplained = (counts[:, TWO_SENDERS] == 0) & (windows["scatter"] >= 4 * windows["peers_scatter"])
+    strays = unexplained & (counts[:, STRAYED] > counts[:, MISPLACED])
+    for column in ("count", "first", "last"):
+        signs[column][strays, MISPLACED] = signs[column][strays, STRAYED]

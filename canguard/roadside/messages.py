@@ -32,6 +32,12 @@ class Messages:
     """Degrees clockwise from north; NaN where it is not available."""
     row: NDArray[np.int64]
     """The position in the input."""
+    accuracy: NDArray[np.float64] = field(default_factory=lambda: np.empty((0, 3)))
+    """What the sender states for position (m, one standard deviation), speed and heading; NaN where it does not."""
+
+    def __post_init__(self) -> None:
+        if len(self.accuracy) != len(self.time):
+            object.__setattr__(self, "accuracy", np.full((len(self.time), 3), np.nan))
 
     def __len__(self) -> int:
         return len(self.time)

@@ -27,7 +27,14 @@ FALSE_DATA = Rule("roadside.false_data", "high", Role.ATTACK)
 STEALTH_FLOOD = Rule("roadside.stealth_flood", "medium", Role.SYMPTOM)
 FIELDS = ("position", "speed", "heading")
 
-LEAST_TOLERANCES = {"scatter": 5.0, "speed_gap": 0.6, "speed_zigzag": 0.6, "heading_gap": 0.6, "heading_zigzag": 5.0}
+LEAST_TOLERANCES = {
+    "scatter": 5.0,
+    "speed_gap": 0.6,
+    "speed_zigzag": 0.6,
+    "heading_gap": 0.6,
+    "heading_zigzag": 5.0,
+    "heading_jump": 10.0,
+}
 """So that training on perfect sensors does not make the test sharp. Training can widen them."""
 RATE_TOLERANCE = 0.04
 LEAST_BASELINE = 0.7
@@ -201,12 +208,13 @@ def _blame(contributions: Floats) -> Floats:
 def _disagreements(windows: Records, tolerances: dict[str, float]) -> Floats:
     """A column for each of `FIELDS`."""
     scaled = {name: windows[name] / tolerance for name, tolerance in tolerances.items()}
-    scatter = windows["scatter"] / np.maximum(tolerances["scatter"], 4 * windows["peers_scatter"])
+    excused = np.maximum(4 * windows["peers_scatter"], 2 * windows["position_accuracy"])
+    scatter = windows["scatter"] / np.maximum(tolerances["scatter"], excused)
     misplaced = 5 * windows["signs"]["count"][:, MISPLACED] / windows["messages"]
     columns = [
         np.maximum(scatter, misplaced),
         np.maximum(scaled["speed_gap"], scaled["speed_zigzag"]),
-        np.maximum(scaled["heading_gap"], scaled["heading_zigzag"]),
+        np.maximum.reduce([scaled["heading_gap"], scaled["heading_zigzag"], scaled["heading_jump"]]),
     ]
     points: Floats = np.minimum(np.nan_to_num(np.column_stack(columns)), 1e6)
     return points

@@ -201,3 +201,29 @@ def test_a_stray_time_costs_only_its_row(path, traffic):
     time = traffic.time + MARCH_25
     time[[0, 900]] = 0, 2 * MARCH_25
     assert len(read_messages(save(path, replace(traffic, time=time)))) == len(traffic) - 2
+
+
+@pytest.mark.parametrize(
+    ("names", "cells", "expected"),
+    [
+        ("coreData_accuracy_semiMajor", "40", [2, np.nan, np.nan]),
+        ("semiMajor", "2.35", [2.35, np.nan, np.nan]),
+        ("semiMajor (m)", "4", [4, np.nan, np.nan]),
+        ("semiMajorConfidence,speedConfidence,headingConfidence", "979,50,126", [4, 0.5, 12.6]),
+        ("semiMajorConfidence,speedConfidence,headingConfidence", "4095,127,12.7", [np.nan] * 3),
+        ("semiMajor", "255", [np.nan] * 3),
+        ("accuracy,speed_accuracy_kmh,bearingAccuracyDegrees", "8,3.6,20", [8, 1, 20]),
+        ("accuracy,speed_accuracy,heading_accuracy", "good,-1,inf", [np.nan] * 3),
+        ("note,accuracy", "cut short", [np.nan] * 3),
+    ],
+)
+def test_stated_accuracy_is_read_and_never_costs_a_row(read, names, cells, expected):
+    got = read(f"{HEADER},{names}\n1.5,a,48.5,11,10,90,{cells}\n")
+    assert got.accuracy.tolist() == [pytest.approx(expected, abs=0.01, nan_ok=True)]
+
+
+def test_a_nested_confidence_belongs_to_the_field_that_holds_it(read):
+    first = NESTED | {"time": 1, "altitude": {"accuracy": 9}, "heading": {"value": 90, "confidence": 35}}
+    got = read(f"{json.dumps(first)}\n{json.dumps(NESTED | {'time': 2})}\n")
+    assert got.heading.tolist() == [90, 90]
+    np.testing.assert_allclose(got.accuracy, [[np.nan, np.nan, 3.5], [np.nan] * 3])

@@ -26,6 +26,10 @@ NAMES = {
     "y": "y posy ypos yposition northing",
     "speed": "speed spd velocity groundspeed sog vel v",
     "heading": "heading bearing course hdg cog direction azimuth angle track dir",
+    "accuracy": "semimajor semimajoraxisaccuracy accuracysemimajor semimajorconfidence semimajoraxislength "
+    "horizontalaccuracy positionaccuracy locationaccuracy gpsaccuracy gnssaccuracy coordsaccuracy hacc accuracy",
+    "speed_accuracy": "speedconfidence speedaccuracy",
+    "heading_accuracy": "headingconfidence headingaccuracy bearingaccuracy courseaccuracy",
 }
 """The likeliest first."""
 _RANKS = {name: (role, rank) for role, names in NAMES.items() for rank, name in enumerate(names.split())}
@@ -64,6 +68,7 @@ UNITS = {
     ),
 }
 """Factors to microseconds, degrees, metres and m/s; 0 for a remark that names no unit."""
+UNITS |= {"accuracy": _METRES | {"mm": 0.001}, "speed_accuracy": UNITS["speed"], "heading_accuracy": _DEGREES}
 
 
 class Column(NamedTuple):
@@ -71,12 +76,15 @@ class Column(NamedTuple):
     name: str
     factor: float | None
     """None where the header names no unit."""
+    spelling: str = ""
+    """Which of its role's `NAMES` it has."""
 
 
 class _Meaning(NamedTuple):
     rank: tuple[int, int]
     role: str
     factor: float | None
+    spelling: str
 
 
 def find_columns(header: Sequence[str]) -> dict[str, Column]:
@@ -84,7 +92,7 @@ def find_columns(header: Sequence[str]) -> dict[str, Column]:
     meanings = [(meaning, position) for position, name in enumerate(header) if (meaning := _meaning(name))]
     columns: dict[str, Column] = {}
     for meaning, position in sorted(meanings, key=lambda each: each[0].rank):
-        columns.setdefault(meaning.role, Column(position, header[position], meaning.factor))
+        columns.setdefault(meaning.role, Column(position, header[position], meaning.factor, meaning.spelling))
     if "time" not in columns and "date" in columns:
         columns["time"] = columns.pop("date")
     return columns
@@ -115,14 +123,17 @@ def _meaning(name: str) -> _Meaning | None:
     words = [word for word in re.findall(r"[^\W_]+", spaced) if word not in ("value", "in")]
     if len(steps) > 1 and words == ["id"] and _RANKS.get(steps[-2].lower() + "id"):
         words.insert(0, steps[-2].lower())
+    if len(steps) > 1 and words in (["accuracy"], ["confidence"]):
+        words.insert(0, steps[-2].lower())  # of what, only the path says
     if len(steps) > 1 and words in (["x"], ["y"]) and not steps[-2].lower().startswith(("pos", "loc")):
         return None  # a component of some other vector
     for first in range(len(words)):
         for end in range(len(words), first, -1):
-            role, rank = _RANKS.get("".join(words[first:end]), ("", 0))
-            unit = "".join(words[end:])
+            spelling, unit = "".join(words[first:end]), "".join(words[end:])
+            role, rank = _RANKS.get(spelling, ("", 0))
             if role and (not unit or unit in UNITS.get(role, ())):
-                return _Meaning((rank, first + len(steps)), role, UNITS[role][unit] or None if unit else None)
+                factor = UNITS[role][unit] or None if unit else None
+                return _Meaning((rank, first + len(steps)), role, factor, spelling)
         if words[first] not in _QUALIFIERS:
             break
     return None

@@ -7,6 +7,7 @@ import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from canguard.roadside.sources.accuracies import ROLES
 from canguard.roadside.sources.columns import find_columns, missing_roles, require_columns
 from canguard.roadside.sources.records import Cells, Shape
 from canguard.roadside.sources.text import Lines, numbered_lines
@@ -66,7 +67,7 @@ def _with_units(header: Header, number: int, line: str) -> Header:
 
 
 def read(chunks: Iterator[bytes], header: Header, shape: Shape, damage: Damage) -> Iterator[Cells]:
-    needed = max(column.position for column in require_columns(header.names).values()) + 1
+    needed = max(column.position for role, column in require_columns(header.names).items() if role not in ROLES) + 1
     shape.header, shape.separator = header.names, header.separator
     width = len(header.names)
     for lines in _cut_outside_quotes(numbered_lines(chunks)):

@@ -6,6 +6,7 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+from canguard.roadside.sources.accuracies import ROLES
 from canguard.roadside.sources.columns import find_columns, missing_roles, require_columns
 from canguard.roadside.sources.records import Cells, Shape
 from canguard.roadside.sources.text import numbered_lines
@@ -50,9 +51,10 @@ def _cells(records: list[_Record], shape: Shape) -> Cells:
         names = list(dict.fromkeys(name for _, record in records[:SAMPLE_ROWS] for name in _flat(record)))
         shape.header = [column.name for column in require_columns(names).values()]
     cells = Cells()
+    needed = [column.name for role, column in find_columns(shape.header).items() if role not in ROLES]
     for number, record in records:
         flat = _flat(record)
-        if any(name not in flat for name in shape.header):
+        if any(name not in flat for name in needed):
             flat |= _respelled(flat, shape.header)
         cells.add(number, ["" if (value := flat.get(name)) is None else str(value) for name in shape.header], record)
     return cells

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import math
 import re
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from canguard.roadside.messages import Messages
+from canguard.roadside.sources.accuracies import ROLES, stated_accuracy
 from canguard.roadside.sources.columns import require_columns
 from canguard.roadside.sources.records import Batch, Cells, Shape
 from canguard.roadside.sources.times import Clock
@@ -58,7 +60,9 @@ class _Converter:
             x, y = self._position(cells, "x"), self._position(cells, "y")
         speed, heading = self._numbers(cells, "speed"), self._numbers(cells, "heading") % 360
         speed[np.isin(speed, NO_SPEED)] = np.nan
-        messages = Messages(time, vehicle, x, y, latitude, longitude, speed, heading, np.array(cells.lines, np.int64))
+        rows = np.array(cells.lines, np.int64)
+        accuracy = np.column_stack([self._accuracy(cells, role) for role in ROLES])
+        messages = Messages(time, vehicle, x, y, latitude, longitude, speed, heading, rows, accuracy)
         good = np.ones(len(time), np.bool_)
         for row, reason in sorted(self._faults.items()):
             good[row] = False
@@ -115,6 +119,17 @@ class _Converter:
         for row in np.flatnonzero(absurd).tolist():
             self._faults.setdefault(row, f"the {role} {quoted(texts[row])} is out of range")
         return np.where(absurd, np.nan, values) * factor
+
+    def _accuracy(self, cells: Cells, role: str) -> NDArray[np.float64]:
+        """A message is of use without it, so a cell that makes no sense costs no row."""
+        if (column := self._columns.get(role)) is None:
+            return np.full(len(cells.rows), np.nan)
+        texts = self._cells(cells, role)
+        numbers = dict.fromkeys(texts, math.nan)
+        for text in numbers:
+            with contextlib.suppress(ValueError):
+                numbers[text] = _number(text)
+        return stated_accuracy(np.array([numbers[text] for text in texts]), column.spelling, column.factor)
 
     def _refuse(self, rows: NDArray[np.bool_], reason: str) -> None:
         for row in np.flatnonzero(rows).tolist():

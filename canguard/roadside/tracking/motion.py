@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from canguard.core.compiled import Record, kernel, layout
+from canguard.roadside.tracking.accuracy import USUAL_M, USUAL_MPS
 from canguard.roadside.tracking.fixes import (
     FIX,
     copy_fix,
@@ -14,7 +15,7 @@ from canguard.roadside.tracking.fixes import (
     seconds_between,
     turn,
 )
-from canguard.roadside.tracking.positions import TRACK_LIFE_S
+from canguard.roadside.tracking.positions import LEAST_REACH_MPS, TIMING_S, TRACK_LIFE_S
 
 CHORD_WINDOWS = 4
 """Movement is measured over this many windows: over one, position noise would drown it."""
@@ -23,7 +24,10 @@ HELD_S = 1.5
 SPIKE_M = 4.0
 SPEED_SHARE = 0.04
 """Of the distance driven, the error of a worn tyre."""
-HEADING_SLACK_DEGREES = 4.0
+STRAY_M, STRAY_ACCURACIES = 1.0, 4.0
+"""How far a position may stray from the last: by rounding, and by the receiver's error as it changes in a second."""
+CLOSE_S = 0.55
+"""Between messages further apart, a cheap receiver can stray by any amount."""
 STEERING_MPS = 1.5
 REVERSING_MPS = 5.0
 
@@ -49,25 +53,40 @@ MOTION = layout(
 
 
 @kernel
-def add_motion(motion: Record, fix: Record) -> None:
+def add_motion(motion: Record, fix: Record, accuracy: float) -> bool:
+    """Return whether the message before this one strayed further than `accuracy`, in metres, allows."""
     last, middle = motion.totals.fix, motion.waiting
     held = fix.x == middle.x and fix.y == middle.y and fix.speed > 0
     if motion.fixes and held and seconds_between(middle, fix) < HELD_S:
-        return
+        return False
     if seconds_between(middle, fix) > TRACK_LIFE_S:
         motion.fixes = motion.marked = 0
+    strayed = False
     if motion.fixes == 1:
         copy_fix(last, middle)
     elif motion.fixes and min(
         prediction_error(last, middle), prediction_error(middle, fix)
     ) < SPIKE_M + 2 * prediction_error(last, fix):
-        _add_step(motion.totals, last, middle, fix)
+        allowed = _allowed_scatter(last, middle, accuracy)
+        strayed = _add_step(motion.totals, last, middle, fix) > allowed
     copy_fix(middle, fix)
     motion.fixes += 1
+    return strayed
 
 
 @kernel
-def _add_step(totals: Record, last: Record, fix: Record, following: Record) -> None:
+def _allowed_scatter(last: Record, fix: Record, accuracy: float) -> float:
+    """A receiver's error is large but changes slowly, like a random walk. So close messages must agree closely."""
+    elapsed = seconds_between(last, fix)
+    if elapsed > CLOSE_S:
+        return math.inf
+    timing = TIMING_S * (fix.speed if fix.speed >= 0 else LEAST_REACH_MPS)
+    return STRAY_M + STRAY_ACCURACIES * accuracy * math.sqrt(max(elapsed, 0.1)) + timing
+
+
+@kernel
+def _add_step(totals: Record, last: Record, fix: Record, following: Record) -> float:
+    """Return the metres of it that nothing explains."""
     elapsed, span = seconds_between(last, fix), seconds_between(last, following)
     east, north = dead_reckoning(last, fix)
     totals.steps += 1
@@ -86,11 +105,13 @@ def _add_step(totals: Record, last: Record, fix: Record, following: Record) -> N
     off_line = math.hypot(
         fix.x - last.x - share * (following.x - last.x), fix.y - last.y - share * (following.y - last.y)
     )
-    totals.scatter += min(prediction_error(last, fix), 1.5 * off_line, distance(last, fix))
+    scatter = min(prediction_error(last, fix), 1.5 * off_line, distance(last, fix))
+    totals.scatter += scatter
     totals.speed_zigzag += _zigzag(fix.speed - last.speed, following.speed - fix.speed)
     if last.speed > STEERING_MPS and following.speed > STEERING_MPS:
         totals.heading_zigzag += _zigzag(turn(last.heading, fix.heading), turn(fix.heading, following.heading))
     copy_fix(last, fix)
+    return scatter
 
 
 @kernel
@@ -100,14 +121,14 @@ def _zigzag(first: float, second: float) -> float:
 
 
 @kernel
-def measure_motion(motion: Record, window: Record) -> None:
+def measure_motion(motion: Record, accuracy: Record, window: Record) -> None:
     """Fill in the window's disagreements, and mark its end."""
     if motion.fixes < 2:
         return
     now, mark = motion.totals, motion.marks[motion.marked % CHORD_WINDOWS]
     then = mark if motion.marked >= CHORD_WINDOWS else motion.marks[0]
     if motion.marked >= 2 and now.fix.time > then.fix.time:
-        _compare(then, now, window)
+        _compare(then, now, accuracy, window)
     copy_fix(mark.fix, now.fix)
     mark.steps, mark.driven, mark.east, mark.north = now.steps, now.driven, now.east, now.north
     mark.without_speed, mark.without_velocity, mark.scatter = now.without_speed, now.without_velocity, now.scatter
@@ -116,7 +137,7 @@ def measure_motion(motion: Record, window: Record) -> None:
 
 
 @kernel
-def _compare(then: Record, now: Record, window: Record) -> None:
+def _compare(then: Record, now: Record, accuracy: Record, window: Record) -> None:
     seconds, steps = seconds_between(then.fix, now.fix), now.steps - then.steps
     window.measured = True
     window.scatter = (now.scatter - then.scatter) / steps
@@ -129,7 +150,8 @@ def _compare(then: Record, now: Record, window: Record) -> None:
     has_velocity = now.without_velocity == then.without_velocity
     # In a bend the chord is shorter than the road, so the truth lies between the two.
     straight = math.hypot(east, north) if has_velocity else 0.7 * driven
-    gap = max(moved - driven, straight - moved) - SPEED_SHARE * driven - window.scatter
+    unsure = window.scatter + accuracy.position - USUAL_M
+    gap = max(moved - driven, straight - moved) - SPEED_SHARE * driven - unsure - (accuracy.speed - USUAL_MPS) * seconds
     if seconds % 1 == 0 and steps != seconds and steps < 2 * seconds:
         gap -= driven / min(steps, seconds)  # stamps in whole seconds have slipped by one
     window.speed_gap = max(gap, 0.0) / seconds
@@ -139,5 +161,5 @@ def _compare(then: Record, now: Record, window: Record) -> None:
         if driven < REVERSING_MPS * seconds:
             angle = min(angle, 180 - angle)
         # As a sideways speed, which vanishes at a standstill, where heading means nothing.
-        sideways = 2 * min(moved, straight) * math.sin(math.radians(angle - HEADING_SLACK_DEGREES) / 2)
-        window.heading_gap = max(sideways - window.scatter, 0.0) / seconds
+        sideways = 2 * min(moved, straight) * math.sin(math.radians(angle - accuracy.heading) / 2)
+        window.heading_gap = max(sideways - unsure, 0.0) / seconds

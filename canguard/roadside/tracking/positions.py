@@ -20,6 +20,8 @@ LEAST_REACH_MPS = 30.0
 DRIFT_MPS, DRIFT_SHARE = 0.2, 0.04
 """Dead reckoning goes wrong with time, and with the distance driven."""
 TRACK_LIFE_S = 3.5
+TIMING_S = 0.15
+"""How far the time between two stamps may be from that between their fixes."""
 UNBROKEN_S = 1.5
 """After a longer pause the vehicle may have turned, or the receiver may be catching up."""
 CONFIRMING_HITS = 3

@@ -9,8 +9,10 @@ from numpy.typing import NDArray
 from canguard.core.compiled import Record, Records, kernel, layout, records
 from canguard.core.frames import SECOND
 from canguard.roadside.messages import Messages
+from canguard.roadside.tracking.accuracy import ACCURACY, fade_accuracy, note_accuracy
 from canguard.roadside.tracking.copies import COPIES, count_copies, note_copy, take_repeats
 from canguard.roadside.tracking.fixes import FIX
+from canguard.roadside.tracking.headings import HEADINGS, follow_heading, measure_jump
 from canguard.roadside.tracking.motion import MOTION, add_motion, measure_motion
 from canguard.roadside.tracking.positions import FALSE, MOVING_MPS, POSITIONS, SECOND_SENDER, judge_position
 
@@ -28,9 +30,9 @@ MOST_RECEIVERS = 4
 PEERS = 32
 LEAST_PEERS = 3
 LEAST_GATE_M = 15.0
-TOO_SOON, TWO_SENDERS, MISPLACED = range(3)
+TOO_SOON, TWO_SENDERS, MISPLACED, STRAYED = range(4)
 
-SIGNS = layout(count=(np.int64, 3), first=(np.int64, 3), last=(np.int64, 3))
+SIGNS = layout(count=(np.int64, 4), first=(np.int64, 4), last=(np.int64, 4))
 WINDOW = layout(
     index=np.int64,  # of the message that closed it
     slot=np.int64,
@@ -51,6 +53,8 @@ WINDOW = layout(
     heading_gap=np.float64,  # m/s, sideways
     speed_zigzag=np.float64,  # m/s
     heading_zigzag=np.float64,  # degrees
+    heading_jump=np.float64,  # degrees
+    position_accuracy=np.float64,  # m
 )
 VEHICLE = layout(
     first_seen=np.int64,
@@ -60,12 +64,14 @@ VEHICLE = layout(
     mark_time=(np.int64, RATE_WINDOWS),
     mark_messages=(np.int64, RATE_WINDOWS),
     signs=SIGNS,
-    gate=np.float64,
+    accuracy=ACCURACY,
+    peers_scatter=np.float64,
     interval=np.float64,
     copies=COPIES,
     repeats=(np.int64, RATE_WINDOWS),
     positions=POSITIONS,
     motion=MOTION,
+    headings=HEADINGS,
 )
 SLOT = layout(key=np.int64, last_seen=np.int64, messages=np.int64)
 PEER = layout(slot=np.int64, until=np.int64, values=(np.float64, 3))
@@ -97,7 +103,8 @@ class Tracker:
         if names:
             self._now = int(messages.time[-1])
         memory = self._vehicles.view(np.uint8).reshape(SLOTS, -1)
-        return windows[: _track(self._slots, self._vehicles, memory, self._peers, keys, fixes, windows)]
+        stated = np.ascontiguousarray(messages.accuracy, np.float64)
+        return windows[: _track(self._slots, self._vehicles, memory, self._peers, keys, fixes, stated, windows)]
 
 
 def _key(name: str) -> int:
@@ -113,6 +120,7 @@ def _track(
     peers: Records,
     keys: NDArray[np.int64],
     fixes: Records,
+    stated: NDArray[np.float64],
     windows: Records,
 ) -> int:
     closed = 0
@@ -132,6 +140,7 @@ def _track(
             _close(vehicle, fix.time, windows[closed], peers)
             closed += 1
         vehicle.messages += 1
+        note_accuracy(vehicle.accuracy, stated[index])
         if not copies or not fix.speed > MOVING_MPS or pause > SECOND / STANDARD_HZ / 2:
             _follow(vehicle, fix)
     return closed
@@ -142,7 +151,7 @@ def _reset(vehicle: Record, its_bytes: NDArray[np.uint8], time: int) -> None:
     for byte in range(len(its_bytes)):
         its_bytes[byte] = 0
     vehicle.first_seen = vehicle.opened = vehicle.mark_time[0] = time
-    vehicle.gate, vehicle.interval = LEAST_GATE_M, SECOND
+    vehicle.interval = SECOND
 
 
 @kernel
@@ -180,12 +189,19 @@ def _find_slot(slots: Records, key: int, time: int) -> int:
 
 @kernel
 def _follow(vehicle: Record, fix: Record) -> None:
-    verdict = judge_position(vehicle.positions, fix, vehicle.gate)
+    accuracy = vehicle.accuracy
+    verdict = judge_position(
+        vehicle.positions, fix, max(LEAST_GATE_M, 3 * accuracy.position, 4 * vehicle.peers_scatter)
+    )
     if verdict == SECOND_SENDER:
         _note(vehicle.signs, TWO_SENDERS, fix.time)
+        vehicle.headings.has_last = False  # that was the other sender's
     elif verdict == FALSE:
         _note(vehicle.signs, MISPLACED, fix.time)
-    add_motion(vehicle.motion, fix)
+    previous = vehicle.motion.waiting.time
+    if add_motion(vehicle.motion, fix, accuracy.position):
+        _note(vehicle.signs, STRAYED, previous)
+    follow_heading(vehicle.headings, fix, accuracy.heading)
 
 
 @kernel
@@ -200,15 +216,18 @@ def _note(signs: Record, sign: int, time: int) -> None:
 def _close(vehicle: Record, time: int, window: Record, peers: Records) -> None:
     window.first_seen, window.start, window.end = vehicle.first_seen, vehicle.opened, time
     window.messages = vehicle.messages - vehicle.mark_messages[vehicle.windows % RATE_WINDOWS]
-    for sign in range(3):
+    for sign in range(len(window.signs.count)):
         window.signs.count[sign], vehicle.signs.count[sign] = vehicle.signs.count[sign], 0
         window.signs.first[sign], window.signs.last[sign] = vehicle.signs.first[sign], vehicle.signs.last[sign]
     vehicle.opened = time
     vehicle.windows += 1
     _measure_rates(vehicle, window)
-    measure_motion(vehicle.motion, window)
+    measure_motion(vehicle.motion, vehicle.accuracy, window)
+    window.heading_jump = measure_jump(vehicle.headings)
+    window.position_accuracy = vehicle.accuracy.position
+    fade_accuracy(vehicle.accuracy)
     _compare_with_peers(window, peers)
-    vehicle.gate = max(LEAST_GATE_M, 4 * window.peers_scatter)
+    vehicle.peers_scatter = window.peers_scatter
 
 
 @kernel
