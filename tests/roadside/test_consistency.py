@@ -53,11 +53,15 @@ def examine(messages):
     return ChangeDetector().feed(messages) + NeighbourDetector(model()).feed(messages)
 
 
-@pytest.mark.parametrize("steady", [False, True])
 @pytest.mark.parametrize(
-    ("receiver", "start_s"),
-    [(drive, 13), (drive, 25), (lambda: latched(drive()), 25)],
-    ids=["braking", "gyro", "latch"],
+    ("receiver", "start_s", "steady"),
+    [
+        (drive, 13, False),
+        (drive, 13, True),
+        (drive, 25, False),
+        (drive, 25, True),
+        (lambda: latched(drive()), 25, False),
+    ],
 )
 def test_a_heading_that_turns_at_a_standstill_is_found(receiver, start_s, steady):
     found = examine(lying(receiver(), start_s, steady=steady))
@@ -80,13 +84,11 @@ def test_a_lone_receiver_may_let_its_heading_wander_at_rest(seed, step_degrees, 
     assert examine(replace(messages, heading=(messages.heading + wander * (messages.speed < 1)) % 360)) == []
 
 
-@pytest.mark.parametrize("flicker_heard", [False, True])
-def test_a_latch_may_open_for_a_flicker_of_speed(flicker_heard):
+@pytest.mark.parametrize("flicker_mps", [0, 0.2])
+def test_a_latch_may_slip_once_with_or_without_a_flicker_of_speed(flicker_mps):
     messages = latched(drive())
-    flicker = between(messages, 25, 25.2)
-    messages = replace(messages, speed=messages.speed + 0.2 * flicker)
-    messages = replace(messages, heading=messages.heading - 40 * between(messages, 25, 50.3))
-    assert examine(messages if flicker_heard else messages[~flicker]) == []
+    speed = messages.speed + flicker_mps * between(messages, 25, 25.2)
+    assert examine(replace(messages, speed=speed, heading=messages.heading - 40 * between(messages, 25, 50.3))) == []
 
 
 def test_a_bad_course_just_before_a_stop_may_stay_latched():

@@ -43,6 +43,7 @@ HEADINGS = layout(
     wanders=np.bool_,
     jumped=np.bool_,
     impossible=np.bool_,  # the receiver is no excuse for that jump
+    broke_latch=np.bool_,
     before=np.float64,  # the heading that it jumped from
     offsets=np.float64,  # from that, summed over this window
     messages=np.int64,
@@ -65,7 +66,8 @@ def follow_heading(headings: Record, fix: Record, accuracy: float) -> None:
         else:
             _follow_rest(headings, last, fix)
         _follow_movement(headings, last, fix)
-    if headings.jumped:
+    # A latch may slip once, but it does not go on turning.
+    if headings.jumped and (not headings.broke_latch or (fix.heading != last.heading and _stands(last, fix))):
         offset = abs(turn(headings.before, fix.heading))
         headings.offsets += min(offset, 180 - offset)  # some sources turn it about when reversing
         headings.messages += 1
@@ -116,7 +118,8 @@ def _note_jump(headings: Record, last: Record, fix: Record) -> None:
     is_first = headings.trusted and not headings.jumped
     if is_first and not (is_slow and headings.wanders):
         headings.jumped, headings.before = True, last.heading
-        headings.impossible = not is_slow or headings.inertial or _breaks_latch(headings, last, fix)
+        headings.broke_latch = not headings.inertial and headings.unchanged_s >= STEADY_S and _stands(last, fix)
+        headings.impossible = not is_slow or headings.inertial or headings.broke_latch
         _start_chord(headings, fix)
     elif is_slow and not (headings.jumped and headings.impossible):
         _excuse(headings)
@@ -124,10 +127,9 @@ def _note_jump(headings: Record, last: Record, fix: Record) -> None:
 
 
 @kernel
-def _breaks_latch(headings: Record, last: Record, fix: Record) -> bool:
-    """A latch opens only for some speed, which would show unless a message is missing."""
-    is_latched = headings.unchanged_s >= STEADY_S
-    return bool(is_latched and last.speed + fix.speed == 0 and seconds_between(last, fix) < NEXT_MESSAGE_S)
+def _stands(last: Record, fix: Record) -> bool:
+    """With no time for a flicker of speed in between."""
+    return bool(last.speed + fix.speed == 0 and seconds_between(last, fix) < NEXT_MESSAGE_S)
 
 
 @kernel
