@@ -3,6 +3,7 @@
 import contextlib
 import ctypes
 import gc
+import os
 import sys
 
 # glibc's names for two settings of its allocator
@@ -14,6 +15,7 @@ def main() -> None:
         favour_memory()
     else:
         _favour_speed()
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # no matrix here is large, and its threads spin as they start
     from canguard import cli
 
     try:
@@ -31,6 +33,7 @@ def favour_memory() -> None:
 
 def _favour_speed() -> None:
     gc.set_threshold(500_000)  # imports make many objects that last, and little garbage
+    sys.setswitchinterval(0.0005)  # a thread needs the interpreter only to start its next kernel, and should not wait
     # Each batch needs a few megabytes, which glibc would hand back to the kernel and fault in again.
     _tune_allocator(mapped_from=8 << 20, kept_free=64 << 20)
 

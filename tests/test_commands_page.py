@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from canguard.cli import app
+from canguard.cli import COMMANDS
 
 ROOT = Path(__file__).parents[1]
 PAGE = (ROOT / "docs/commands.md").read_text(encoding="utf-8")
@@ -18,7 +18,7 @@ def test_the_page_is_current():
     assert written == PAGE, "run tools/list_commands.py"
 
 
-@pytest.mark.parametrize("command", [command.callback.__name__ for command in app.registered_commands])
+@pytest.mark.parametrize("command", COMMANDS)
 def test_a_section_has_every_option_of_its_help(canguard, command):
     section = PAGE.split(f"\n## {command}\n")[1].split("\n## ")[0]
     offered = set(re.findall(rf"^  (?:-\w, )?({OPTION})", canguard(command, "--help").out, re.MULTILINE))

@@ -10,7 +10,7 @@ from typing import Any
 
 import typer
 
-from canguard.cli import app
+from canguard.cli import make_app
 
 PAGE = Path(__file__).parents[1] / "docs/commands.md"
 HEAD = """# Commands
@@ -38,7 +38,7 @@ def table(rows: Iterable[str]) -> str:
 
 
 def page() -> str:
-    program: Any = typer.main.get_command(app)
+    program: Any = typer.main.get_command(make_app())
     commands = program.commands.values()
     uses = Counter(row(option) for command in commands for option in command.params if option.opts[0].startswith("-"))
     shared = [line for line, count in uses.items() if count > 1]

@@ -1,61 +1,54 @@
 """The command line. Each command has a module, which imports the heavy libraries only when the command runs."""
 
+import importlib
 import os
 import sys
-from importlib import metadata
+from collections.abc import Iterable
 from typing import Annotated
 
 import typer
 
-from canguard.cli.accept import accept
-from canguard.cli.collect import collect
 from canguard.cli.common import print_error
-from canguard.cli.decode import decode
-from canguard.cli.demo import demo
-from canguard.cli.diff import diff
-from canguard.cli.evaluate import evaluate
-from canguard.cli.graph import graph
-from canguard.cli.info import info
-from canguard.cli.inject import inject
-from canguard.cli.learn import learn
-from canguard.cli.replay import replay
-from canguard.cli.roadside import roadside
-from canguard.cli.scan import scan
-from canguard.cli.simulate import simulate
 from canguard.cli.usage import PlainCommand
-from canguard.cli.watch import watch
 from canguard.core.errors import CanguardError
 
 FAILED = 2
+COMMANDS = (
+    "demo",
+    "scan",
+    "watch",
+    "collect",
+    "learn",
+    "accept",
+    "decode",
+    "info",
+    "diff",
+    "replay",
+    "simulate",
+    "inject",
+    "evaluate",
+    "graph",
+    "roadside",
+)
+"""Each is a function, in the module of its name."""
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (
-    demo,
-    scan,
-    watch,
-    collect,
-    learn,
-    accept,
-    decode,
-    info,
-    diff,
-    replay,
-    simulate,
-    inject,
-    evaluate,
-    graph,
-    roadside,
-):
-    app.command(cls=PlainCommand)(command)
+
+def make_app(commands: Iterable[str] = COMMANDS) -> typer.Typer:
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.callback()(_canguard)
+    for name in commands:
+        app.command(cls=PlainCommand)(getattr(importlib.import_module(f"canguard.cli.{name}"), name))
+    return app
 
 
 def _print_version(wanted: bool) -> None:
     if wanted:
+        from importlib import metadata
+
         print(f"canguard {metadata.version('canguard')}")
         raise typer.Exit
 
 
-@app.callback()
 def _canguard(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
@@ -73,8 +66,8 @@ def main(arguments: list[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")
-    command = typer.main.get_command(app)
     words = [word for word in arguments if word != "--debug"]  # so that it may stand anywhere
+    command = typer.main.get_command(make_app([name for name in words[:1] if name in COMMANDS] or COMMANDS))
     try:
         # Not command.main(), which exits with 1 on a closed pipe or an interrupt: here 1 means an alert.
         with command.make_context("canguard", words or ["--help"]) as context:

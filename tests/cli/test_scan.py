@@ -76,6 +76,17 @@ def test_a_log_can_be_piped_in(attacked):
     assert (done.returncode, done.stdout.count(b"ALERT")) == (1, 3)
 
 
-def test_help_imports_nothing_heavy():
-    script = "import sys, canguard.cli; print({'numpy', 'numba', 'can', 'cantools'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+def imported_by(*arguments):
+    command = [sys.executable, "-X", "importtime", "-m", "canguard", *map(str, arguments)]
+    said = subprocess.run(command, capture_output=True, text=True, check=False).stderr
+    return {line.rpartition("|")[2].strip() for line in said.splitlines() if line.startswith("import time")}
+
+
+@pytest.mark.parametrize("words", ["--help", "--version", "scan --help", "scan", "scan x --jobs 0", "watch -x", "sacn"])
+def test_help_and_usage_errors_import_nothing_heavy(words):
+    assert imported_by(*words.split()) & {"typer", "numpy", "numba", "can", "cantools"} == {"typer"}
+
+
+def test_a_scan_imports_neither_the_compiler_nor_what_it_does_not_need(attacked):
+    imported_by("scan", attacked)  # which converts the built-in DBC
+    assert imported_by("scan", attacked) & {"numpy", "numba", "scipy", "can", "cantools", "pydantic"} == {"numpy"}

@@ -9,7 +9,7 @@ import typer
 from typer.testing import CliRunner
 
 from canguard import Monitor, scan
-from canguard.cli import app
+from canguard.cli import make_app
 from canguard.core.errors import CanguardError
 from canguard.fleet.settings import Settings, fingerprint
 from canguard.j1939.catalogue import Catalogue
@@ -102,7 +102,7 @@ def test_an_encoding_that_is_unknown_or_does_not_fit_is_refused(read, name):
 
 
 def test_every_command_that_takes_a_dbc_takes_its_encoding():
-    commands = typer.main.get_command(app).commands.values()
+    commands = typer.main.get_command(make_app()).commands.values()
     flags = [{flag for option in command.params for flag in option.opts} for command in commands]
     assert {"--dbc-encoding" in each for each in flags if "--dbc" in each} == {True}
 
@@ -119,8 +119,8 @@ def files(tmp_path):
 def test_a_command_warns_once_of_a_guess_under_the_files_own_name(files, command):
     log, path = files
     arguments = [*(["scan", str(log.parent)] if command == "fleet" else [command, str(log)]), "--dbc", str(path)]
-    guessed = CliRunner().invoke(app, [*arguments, "--json"])
-    named = CliRunner().invoke(app, [*arguments, "--json", "--dbc-encoding", "cp1251"])
+    guessed = CliRunner().invoke(make_app(), [*arguments, "--json"])
+    named = CliRunner().invoke(make_app(), [*arguments, "--json", "--dbc-encoding", "cp1251"])
     assert guessed.stderr.count(f'warning: {path}: line 8 was read as "Вкл"') == 1
     assert (named.exit_code, named.stdout, "warning" in named.stderr) == (0, guessed.stdout, False)
     if command == "decode":
