@@ -1,14 +1,15 @@
 """Time `canguard scan` beside what people use today, as whole processes on the same frames.
 
-    uv run tools/benchmark.py [LOG] [--frames 10000000] [--only peers|growth|start]
+    uv run tools/benchmark.py [LOG] [--frames 10000000] [--only peers|attacks|start]
 
 The log is repeated, with its timestamps running on. Without one, a simulated drive is used. The slowest peers get a
-part of it. `log2asc`, which also makes the ASC log, comes from can-utils; pretty_j1939 is fetched by uv. Unix only.
+part of it. `log2asc`, which also makes the ASC log, comes from can-utils; pretty_j1939 is fetched by uv. Linux only.
 """
 
 import argparse
 import os
 import shutil
+import statistics
 import subprocess
 import sys
 import tempfile
@@ -19,6 +20,7 @@ from typing import NamedTuple
 
 ROOT = Path(__file__).parents[1]
 CANGUARD = (sys.executable, "-m", "canguard")
+SCAN = (*CANGUARD, "scan")
 READ = "import can, sys\nfor _ in can.LogReader(sys.argv[1]): pass"
 DECODE = """
 import can, cantools, sys
@@ -28,6 +30,12 @@ for frame in can.LogReader(sys.argv[1]):
     if message := messages.get(group(frame.arbitration_id)):
         message.decode(frame.data, allow_truncated=True)
 """
+ATTACKS = {
+    "attack": "Four attacks at once",
+    "commands": "Speed commands from every address, 1,000 a second",
+    "transfers": "Transfers opened between any two addresses, 1,000 a second",
+}
+ONE_CORE = ("taskset", "--cpu-list", min(os.sched_getaffinity(0)))
 PRETTY = ("uvx", "--quiet", "--with", "bitstring<4.4", "pretty_j1939")
 
 
@@ -52,14 +60,14 @@ def settled(*command: object) -> Run:
 
 
 def scan(log: Path, *options: object) -> Run:
-    return settled(*CANGUARD, "scan", log, "--json", *options)
+    return settled(*SCAN, log, "--json", *options)
 
 
-def beside_python_can(log: Path, *variants: tuple[object, ...]) -> list[Run]:
+def beside_python_can(log: Path, *commands: tuple[object, ...]) -> list[Run]:
     """Its run, then the median of each scan. Those run both before and after it, since a machine's speed drifts."""
 
     def scans() -> list[list[Run]]:
-        return [[measure(*CANGUARD, "scan", log, "--json", *options) for _ in range(3)] for options in variants]
+        return [[measure(*command, "--json", log) for _ in range(3)] for command in commands]
 
     before, reader, after = scans(), measure(sys.executable, "-c", READ, log), scans()
     return [reader, *(sorted(first + last)[3] for first, last in zip(before, after, strict=True))]
@@ -72,7 +80,8 @@ def peers(folder: Path, frames: int, channel: str) -> Iterator[str]:
 
     yield "| Program | Frames/s | Times python-can's reader | Peak memory |\n|---|--:|--:|--:|"
     log, logs = folder / "long.log", {"TRC": folder / "long.trc"}
-    reader, plain, profiled = beside_python_can(log, (), ("--profile", folder / "profile.json"))
+    with_profile = (*SCAN, "--profile", folder / "profile.json")
+    reader, plain, profiled, alone = beside_python_can(log, SCAN, with_profile, (*ONE_CORE, *SCAN))
     yield row("`can.LogReader`, merely reading", reader, reader)
     decoding = measure(sys.executable, "-c", DECODE, folder / "tenth.log", ROOT / "dbc/j1939.dbc")
     yield row("That, and cantools decoding (a tenth)", decoding, reader, 0.1)
@@ -84,29 +93,45 @@ def peers(folder: Path, frames: int, channel: str) -> Iterator[str]:
         yield row("`log2asc`, merely converting", measure("log2asc", "-I", log, "-O", logs["ASC"], channel), reader)
     yield row("`canguard scan`", plain, reader)
     yield row("`canguard scan --profile`", profiled, reader)
+    yield row("`canguard scan` on one core", alone, reader)
     for name, path in logs.items():
-        reader, plain = beside_python_can(path, ())
+        reader, plain, alone = beside_python_can(path, SCAN, (*ONE_CORE, *SCAN))
         yield row(f"`can.LogReader` on {name}", reader, reader)
         yield row(f"`canguard scan` on {name}", plain, reader)
+        yield row("The same on one core", alone, reader)
 
 
-def growth(folder: Path, frames: int, _: str) -> Iterator[str]:
-    yield f"| Log | {frames // 10:,} frames | {frames:,} frames |\n|---|--:|--:|"
-    for name, logs in {"Healthy": ("tenth", "long"), "All attack": ("attack-tenth", "attack")}.items():
-        runs = (scan(folder / f"{log}.log", "--profile", folder / "profile.json") for log in logs)
-        yield f"| {name} | " + " | ".join(f"{run.seconds:.1f} s, {run.megabytes:.0f} MB" for run in runs) + " |"
+def attacks(folder: Path, *_: object) -> Iterator[str]:
+    """Each attacked log in turn with the healthy one, since a machine's speed drifts."""
+
+    def slowdown(log: str, *options: object) -> str:
+        pairs = [[measure(*SCAN, folder / f"{each}.log", *options) for each in ("long", log)] for _ in range(3)]
+        ratio = statistics.median(attacked.seconds / healthy.seconds for healthy, attacked in pairs)
+        return f"{ratio:.2f}, {pairs[0][1].megabytes:.0f} MB"
+
+    profile = "--profile", folder / "profile.json"
+    yield "| Throughout the log | Time against a healthy log, and memory | With a profile |\n|---|--:|--:|"
+    for log, name in ATTACKS.items():
+        yield f"| {name} | {slowdown(log, '--json')} | {slowdown(log, '--json', *profile)} |"
+    sizes = (scan(folder / f"{log}.log").megabytes for log in ("attack-tenth", "attack"))
+    yield "\nMemory under four attacks, for a tenth of the log and for all: {:.0f} and {:.0f} MB".format(*sizes)
 
 
 def start(folder: Path, *_: object) -> Iterator[str]:
-    yield "| Start | Seconds |\n|---|--:|"
-    yield f"| `canguard --help` | {settled(*CANGUARD, '--help').seconds:.2f} |"
-    yield f"| A log of 30 s | {scan(folder / 'short.log').seconds:.2f} |"
     empty = {"NUMBA_CACHE_DIR": str(folder / "kernels"), "XDG_CACHE_HOME": str(folder / "cache")}
-    yield f"| The same on the first run | {measure(*CANGUARD, 'scan', folder / 'short.log', **empty).seconds:.0f} |"
+    reader = settled(sys.executable, "-c", READ, folder / "short.log")
+    yield "| Start | Seconds | Against python-can's reader |\n|---|--:|--:|"
+    for name, run in {
+        "`can.LogReader` on a log of 30 s": reader,
+        "`canguard --help`": settled(*CANGUARD, "--help"),
+        "`canguard scan` on that log": scan(folder / "short.log"),
+        "The same on the first run": measure(*SCAN, folder / "short.log", **empty),
+    }.items():
+        yield f"| {name} | {run.seconds:.2f} | {run.seconds / reader.seconds:.2f} |"
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (peers, growth, start)}
+    parts = {part.__name__: part for part in (peers, attacks, start)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("log", nargs="?")
     parser.add_argument("--frames", type=int, default=10_000_000)

@@ -1,10 +1,11 @@
 """Write the logs for `benchmark.py`. It is a process of its own, since a child's peak memory starts at its parent's."""
 
+import random
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from canguard.core.frames import EXTENDED, MILLISECOND, SECOND, FrameBatch
+from canguard.core.frames import EXTENDED, MILLISECOND, SECOND, Frame, FrameBatch
 from canguard.lab.attacks import ForgedFrames, PeriodicSpeedCommand, RandomFrames, RequestOverload
 from canguard.lab.injection import inject
 from canguard.lab.truck import simulate
@@ -29,6 +30,14 @@ def all_attack(drive: FrameBatch) -> FrameBatch:
         ForgedFrames(**throughout, can_id=0x0CF00400, payload=bytes(8), period_s=0.01),
     ]
     return inject(drive, attacks).traffic
+
+
+def with_storm(drive: FrameBatch, can_id: int, addresses: int, data: str) -> FrameBatch:
+    """Add a frame every millisecond, each with addresses of its own, so that no two make the same finding."""
+    times = range(int(drive.time[0]) + 5 * SECOND, int(drive.time[-1]), MILLISECOND)
+    draw, payload = random.Random(0).randrange, bytes.fromhex(data)
+    storm = (Frame(time, can_id | draw(addresses), payload, channel=drive.channels[0]) for time in times)
+    return FrameBatch.join([drive, FrameBatch.from_frames(storm)]).in_time_order()
 
 
 def write_trc(drive: FrameBatch, frames: int, path: Path) -> None:
@@ -56,6 +65,8 @@ def main(folder: Path, frames: int, log: str | None) -> None:
         "hundredth": repeated(drive, frames // 100),
         "attack": repeated(attacked, frames),
         "attack-tenth": repeated(attacked, frames // 10),
+        "commands": repeated(with_storm(drive, 0x0C000000, 1 << 8, "010070FFFFFFFFFF"), frames),
+        "transfers": repeated(with_storm(drive, 0x1CEC0000, 1 << 16, "1064000FFFCAFE00"), frames),
     }.items():
         with (folder / f"{name}.log").open("wb") as file:
             write_candump(batches, file)
