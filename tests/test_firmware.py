@@ -114,6 +114,8 @@ def product_verdicts(parts, known=None, pages=PAGE_STREAMS, in_transition=None, 
     verdicts, slots = [], {}
 
     class Overheard(PeriodCheck):
+        folds_hits = False
+
         def run(self, frames, hits):
             frames["time_error_ms"] = frames["loss_percent"] = (
                 0  # firmware has its own timer, and no logger to distrust

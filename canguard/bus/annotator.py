@@ -117,4 +117,4 @@ def _annotate(
         frame.marks |= J1939_BUS * bus.protocol.is_j1939
         add_context(bus.vehicle, frame)
         if frame.slot != NO_SLOT:
-            follow_conditions(bus.conditions, heartbeats, bus.table.used, frame)
+            follow_conditions(bus.conditions, heartbeats, frame)

@@ -78,6 +78,7 @@ CONDITIONS = layout(
     last=np.int64,
     active_time=np.int64,
     next_check=np.int64,
+    slots=np.int64,  # none from here on has ever been a heartbeat, as those of random identifiers have not
     loss=LOSS,
     power=POWER,
     source_seen=(np.int64, ADDRESSES),
@@ -87,8 +88,8 @@ CONDITIONS = layout(
 
 
 @inlined
-def follow_conditions(conditions: Record, heartbeats: Records, slots: int, frame: Record) -> None:
-    """Take in a data frame, and note the present conditions in it. `slots` of the heartbeats are in use."""
+def follow_conditions(conditions: Record, heartbeats: Records, frame: Record) -> None:
+    """Take in a data frame, and note the present conditions in it."""
     now, pause = frame.time, frame.time - conditions.last
     conditions.active_time, conditions.last = conditions.active_time + min(pause, LONGEST_STEP), now
     if frame.marks & (AFTER_PAUSE | CLOCK_JUMP) and not 0 < pause < TRANSITION_TIME:
@@ -106,7 +107,7 @@ def follow_conditions(conditions: Record, heartbeats: Records, slots: int, frame
     if frame.pgn != NO_PGN:
         _follow_j1939(conditions, frame)
     if conditions.active_time >= conditions.next_check:
-        _check_heartbeats(conditions, heartbeats, slots, now)
+        _check_heartbeats(conditions, heartbeats, now)
     frame.loss_percent, frame.active_time = conditions.loss.percent, conditions.active_time
     if not frame.speed > MOVING_KMH and now - conditions.power.transition_since < LONGEST_TRANSITION:
         frame.marks |= (
@@ -145,7 +146,7 @@ def _follow_heartbeat(conditions: Record, heartbeat: Record, frame: Record, gap:
 @kernel
 def _start(conditions: Record, heartbeat: Record, frame: Record) -> None:
     heartbeat.is_periodic, heartbeat.source = True, -1 if frame.pgn == NO_PGN else frame.source
-    heartbeat.since = frame.time
+    heartbeat.since, conditions.slots = frame.time, max(conditions.slots, frame.slot + 1)
     # A slow heartbeat proves itself long after whatever started it.
     is_new, heartbeat.was_absent = heartbeat.was_absent and heartbeat.period <= CHECK_INTERVAL, False
     if is_new and _is_widespread(conditions.power.started, heartbeat.source, frame.time, SECOND):
@@ -166,9 +167,9 @@ def _follow_j1939(conditions: Record, frame: Record) -> None:
 
 
 @kernel
-def _check_heartbeats(conditions: Record, heartbeats: Records, slots: int, now: int) -> None:
+def _check_heartbeats(conditions: Record, heartbeats: Records, now: int) -> None:
     conditions.next_check, lossy = conditions.active_time + CHECK_INTERVAL, 0
-    for slot in range(slots):
+    for slot in range(conditions.slots):
         heartbeat = heartbeats[slot]
         lossy += conditions.active_time < heartbeat.lossy_until
         timeout = (MISSED_PERIODS + conditions.loss.percent // 5) * heartbeat.period + CHECK_INTERVAL

@@ -106,10 +106,15 @@ def byte(payload: int, index: int) -> int:
 
 @shared
 def wire_bits(frame: Record) -> int:
-    return int(wire_bits_of(frame.key, frame.length, frame.flags))
+    return int(_half_bits(frame.key, min(frame.length, 8), frame.flags) >> 1)
+
+
+def wire_bits_of(key: Any, length: Any, flags: Any) -> Any:
+    """For arrays."""
+    return _half_bits(key, np.minimum(length, 8).astype(np.int64), flags) / 2
 
 
 @shared
-def wire_bits_of(key: Any, length: Any, flags: Any) -> Any:
-    """About how long frames keep the bus, with stuff bits. CAN FD sends its data faster, so 8 bytes count."""
-    return (50 + 22 * (key >= EXTENDED_KEY) + 8.5 * np.minimum(length, 8)) * (flags & SAME_FRAME == 0)
+def _half_bits(key: Any, data_bytes: Any, flags: Any) -> Any:
+    """About how long frames keep the bus, with stuff bits. CAN FD sends its data faster, so at most 8 bytes count."""
+    return (100 + 44 * (key >= EXTENDED_KEY) + 17 * data_bytes) * (flags & SAME_FRAME == 0)

@@ -9,13 +9,14 @@ from canguard.j1939.identifier import GLOBAL_ADDRESS, source_of
 BUCKETS = 65_521
 """A prime. A request takes the place of an earlier one in its bucket, which has seldom to be remembered any longer."""
 
-REQUESTS = layout(at=(np.int64, BUCKETS), subject=(np.int32, BUCKETS))
+REQUESTS = layout(latest=np.int64, at=(np.int64, BUCKETS), subject=(np.int32, BUCKETS))
 
 
 @kernel
 def note_request(requests: Record, frame: Record) -> None:
     subject = bits(frame.payload, 0, 18) << 8 | frame.destination
     requests.at[subject % BUCKETS], requests.subject[subject % BUCKETS] = frame.time, subject
+    requests.latest = frame.time
 
 
 @shared

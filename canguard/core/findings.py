@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import enum
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 Severity = Literal["info", "low", "medium", "high", "critical"]
@@ -80,6 +80,15 @@ class Finding:
     evidence: dict[str, Any] = field(default_factory=dict)
     own_grounds: Grounds | None = None
     """In place of the rule's."""
+    latest: int = 0
+    """If it stands for several observations: when the last was made."""
+    is_pooled: bool = False
+
+    def pooled(self) -> Finding:
+        """Let it stand for observations about too many identifiers to tell apart."""
+        subject: dict[str, Any] = dict.fromkeys(("can_id", "pgn", "source", "destination"))
+        message = f"{self.message} (one of too many like it to list)"
+        return replace(self, message=message, spns=(), is_pooled=True, **subject)
 
     @property
     def grounds(self) -> Grounds | None:

@@ -35,7 +35,7 @@ class Setup:
     training: Training | None = None
     """Given while a vehicle is learned."""
     checks: WeakValueDictionary[type, Any] = field(default_factory=WeakValueDictionary)
-    """The checks that see each batch before this one. Weak, so that their buffers are freed with their bus."""
+    """The checks that were made before this one. Weak, so that their buffers are freed with their bus."""
     long_payloads: LongPayloads = field(default_factory=LongPayloads)
 
 
@@ -47,11 +47,15 @@ class Check:
     """Where its settings stand in a configuration file."""
     settings: Any = None
     """A named tuple, which kernels can read. The class holds the defaults."""
+    reads: ClassVar[type[Check] | None] = None
+    """A check whose work on a batch this one uses. All others may run at the same time."""
+    folds_hits: ClassVar[bool] = False
+    """For a check that can be made to hit on every frame. See `folding`."""
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         self.settings = setup.config.sections.get(self.section, self.settings)
-        self._hits = Hits()
+        self._hits = Hits(self.folds_hits)
 
     @classmethod
     def caveat(cls, profile: Profile | None) -> str | None:
@@ -60,7 +64,7 @@ class Check:
 
     def inspect(self, frames: Records) -> list[Finding]:
         self.run(frames, self._hits.room_for(frames))
-        return [self.explain(hit) for hit in self._hits.drain()]
+        return [self.explain(hit).pooled() if hit.is_pooled else self.explain(hit) for hit in self._hits.drain()]
 
     def run(self, frames: Records, hits: Records) -> None:
         """A check gives either this and `explain`, or an `inspect` of its own."""

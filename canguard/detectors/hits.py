@@ -10,14 +10,14 @@ import numpy as np
 from canguard.bus.record import EXTENDED_KEY, J1939_BUS, MOVING_KMH, NEW_IDENTIFIER
 from canguard.core.compiled import Record, Records, kernel, layout, records
 from canguard.core.findings import Finding, Rule
-from canguard.core.frames import MILLISECOND, format_id
+from canguard.core.frames import format_id
+from canguard.detectors.folding import Folder
 from canguard.j1939.addresses import describe_address
 from canguard.j1939.catalogue import Catalogue
 from canguard.j1939.identifier import destination_of, pgn_of, source_of
 
 NO_KEY = -1
 HITS_PER_FRAME = 4
-STREAK_GAP = 100 * MILLISECOND
 SPARE_HITS = 8192
 """Room for what a single tick can report: something for every slot and every address."""
 
@@ -38,16 +38,23 @@ class Hit(NamedTuple):
     seen: float
     """What was observed; its unit depends on the code."""
     expected: float
+    variant: int = 0
+    """Tells apart hits of one code and key that make different findings."""
+    latest: int = 0
+    """When the last hit that was merged into this one was detected."""
+    is_pooled: int = False
 
     def finding(self, rule: Rule, message: str, **evidence: Any) -> Finding:
         finding = Finding(
             rule, message, self.row, self.start, self.end, self.detected, self.clock_offset, self.frames,
             tentative=bool(self.tentative), one_off=bool(self.marks & NEW_IDENTIFIER), evidence=evidence,
+            latest=self.latest,
         )  # fmt: skip
+        can_id = self.can_id
         if self.key != NO_KEY:
-            finding.can_id = format_id(self.can_id, self.key >= EXTENDED_KEY)
+            finding.can_id = format_id(can_id, self.key >= EXTENDED_KEY)
         if self.is_j1939:
-            finding.pgn, finding.source, finding.destination = self.pgn, self.source, self.destination
+            finding.pgn, finding.source, finding.destination = pgn_of(can_id), source_of(can_id), destination_of(can_id)
         if self.speed > 0:
             evidence["speed_kmh"] = round(self.speed, 1)
         return finding
@@ -102,8 +109,9 @@ HIT = layout(**{name: np.float64 if name in ("speed", "seen", "expected") else n
 class Hits:
     """A buffer for kernels to write to. Its first row counts the rest."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_folded: bool) -> None:
         self._rows = records(1, HIT)
+        self._folder = Folder() if is_folded else None
 
     def room_for(self, frames: Records) -> Records:
         needed = HITS_PER_FRAME * len(frames) + SPARE_HITS
@@ -115,6 +123,8 @@ class Hits:
 
     def drain(self) -> Iterator[Hit]:
         counter = self._rows["frames"]
+        if counter[0] and self._folder:
+            self._folder.fold(self._rows)
         count, counter[0] = counter[0], 0
         return map(Hit._make, self._rows[1 : 1 + count].tolist() if count else ())
 
@@ -128,16 +138,5 @@ def report(hits: Records, code: int, frame: Record) -> Record:
     hit.start = hit.end = hit.detected = frame.time
     hit.key, hit.marks, hit.payload = frame.key, frame.marks, frame.payload
     hit.frames, hit.tentative, hit.seen, hit.expected = 1, False, 0.0, 0.0
+    hit.variant, hit.latest, hit.is_pooled = 0, 0, False
     return hit
-
-
-@kernel
-def fold_streak(hits: Records) -> None:
-    """Merge the latest hit into the one before if it only continues it, to spare Python a turn for every frame."""
-    count = hits[0].frames
-    if count >= 2:
-        earlier, latest = hits[count - 1], hits[count]
-        alike = earlier.code == latest.code and earlier.key == latest.key and earlier.tentative == latest.tentative
-        if alike and latest.end - earlier.end < STREAK_GAP and not earlier.marks & NEW_IDENTIFIER:
-            earlier.end, earlier.frames = latest.end, earlier.frames + latest.frames
-            hits[0].frames -= 1

@@ -46,7 +46,6 @@ DETECTORS: dict[str, tuple[type[Check], ...]] = {
     "signals": (FalseValueCheck, FaintFloodCheck),
     "rules": (UserRulesCheck,),
 }
-TIMING_CHECKS = (CaptureCheck, *DETECTORS["period"], *DETECTORS["precedence"])
 
 
 def select_checks(names: Iterable[str] | None) -> list[type[Check]]:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -13,7 +14,6 @@ from canguard.core.findings import Finding, Role, Rule
 from canguard.core.threads import usable_cores
 from canguard.detectors.base import Check, Setup, Training
 from canguard.detectors.config import Config
-from canguard.detectors.registry import TIMING_CHECKS
 from canguard.engine.options import Options
 
 SHARED_BATCH = 4096
@@ -39,18 +39,20 @@ class Bus:
         for check in options.checks:
             self.checks.append(check(self.setup))
             self.setup.checks[check] = self.checks[-1]
-        # These come first, take half the time, and share nothing with the others.
-        self._timing_checks = sum(check in TIMING_CHECKS for check in options.checks)
+        self._jobs = _jobs(self.checks)
         self._thread = ThreadPoolExecutor(1)
 
     def inspect(self, frames: Records) -> list[Finding]:
         self.now = int(frames["time"][-1])
-        if len(frames) < SHARED_BATCH or not self._timing_checks or usable_cores() == 1:
-            findings = _inspect(self.checks, frames)
-        else:
-            beside = self._thread.submit(_inspect, self.checks[: self._timing_checks], frames)
-            rest = _inspect(self.checks[self._timing_checks :], frames)
-            findings = beside.result() + rest
+        found: dict[Check, list[Finding]] = {}
+        jobs = deque(self._jobs)
+        is_shared = len(frames) >= SHARED_BATCH and usable_cores() > 1
+        # Two threads take the jobs from either end, since an attack decides which of them are long.
+        beside = self._thread.submit(_work, jobs.popleft, frames, found) if is_shared else None
+        _work(jobs.pop, frames, found)
+        if beside:
+            beside.result()
+        findings = [finding for check in self.checks for finding in found[check]]
         config = self.setup.config
         findings = [finding for finding in findings if not config.silences(finding)]
         return [_downgrade_if_accepted(finding, config) for finding in findings] if config.accepted else findings
@@ -70,5 +72,19 @@ def _as_note(rule: Rule, reason: str) -> Rule:
     return replace(rule, severity="info", role=Role.NOTE, grounds=None, is_random=False)
 
 
-def _inspect(checks: Sequence[Check], frames: Records) -> list[Finding]:
-    return [finding for check in checks for finding in check.inspect(frames)]
+def _jobs(checks: Sequence[Check]) -> list[list[Check]]:
+    """Each check alone, but for one that reads another and must come after it."""
+    jobs: dict[type[Check], list[Check]] = {}
+    for check in checks:
+        jobs.setdefault(check.reads if check.reads and check.reads in jobs else type(check), []).append(check)
+    return list(jobs.values())
+
+
+def _work(next_job: Callable[[], list[Check]], frames: Records, found: dict[Check, list[Finding]]) -> None:
+    while True:
+        try:
+            job = next_job()
+        except IndexError:
+            return
+        for check in job:
+            found[check] = check.inspect(frames)

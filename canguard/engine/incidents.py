@@ -39,6 +39,8 @@ class Series:
     start: int
     end: int
     count: int = 0
+    latest: int = 0
+    """When its last finding ended or was made."""
     by_chance: bool = False
     """A random frame that happened to mean something."""
 
@@ -104,12 +106,13 @@ class OpenIncident:
             if finding.start - series.end > finding.rule.hold_s * SECOND:  # what was odd long ago is no part of this
                 series.start, series.count = finding.start, 0
         series.end, series.count = max(series.end, finding.end), series.count + finding.count
-        if finding.severity != "info" and not self.is_alert:
+        series.latest = max(series.latest, finding.detected, finding.end, finding.latest)
+        if not self.is_alert and finding.severity != "info":
             self.is_alert, self.detected, self.closes = True, finding.detected, 0
         if series.first.severity != "info" or not self.is_alert:
             is_folded = finding.rule.folds_notices and not self.is_alert
             hold = FOLDED_NOTICE_HOLD if is_folded else int(finding.rule.hold_s * SECOND)
-            self.closes = max(self.closes, max(finding.detected, finding.end) + hold)
+            self.closes = max(self.closes, series.latest + hold)
 
     def is_related(self, finding: Finding) -> bool:
         all_series = (series for series in self.series.values() if not series.by_chance)
@@ -117,11 +120,12 @@ class OpenIncident:
 
     def explains_chance(self, finding: Finding) -> bool:
         """Whether the finding is probably one of this incident's random frames."""
-        may_be_chance = (finding.one_off or finding.tentative) and finding.rule.role in (Role.NOTE, Role.ATTACK)
-        may_be_chance &= finding.source is not None
-        return may_be_chance and any(
-            t.first.rule.is_random and finding.start - TOGETHER <= t.end for t in self.series.values()
-        )
+        return any(t.first.rule.is_random and finding.start - TOGETHER <= t.end for t in self.series.values())
+
+
+def _may_be_chance(finding: Finding) -> bool:
+    has_sender = finding.source is not None or finding.is_pooled
+    return (finding.one_off or finding.tentative) and has_sender and finding.rule.role in (Role.NOTE, Role.ATTACK)
 
 
 class IncidentTracker:
@@ -139,7 +143,8 @@ class IncidentTracker:
         yield from self.close(channel, finding.detected)
         incidents = self._open.setdefault(channel, [])
         key = finding.rule.name, finding.can_id, finding.source, finding.spns
-        for fuzzing in (incident for incident in incidents if incident.explains_chance(finding)):
+        candidates = incidents if _may_be_chance(finding) else []
+        for fuzzing in (each for each in candidates if each.explains_chance(finding)):
             fuzzing.add((finding.rule.name, "by chance"), finding, by_chance=True)
             return
         incident = _incident_for(incidents, key, finding)

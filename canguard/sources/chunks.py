@@ -9,8 +9,8 @@ from collections.abc import Callable, Iterator
 from canguard.sources.archives import MAGIC_BYTES, unpacked
 from canguard.sources.damage import Damage
 
-CHUNK_BYTES = 2 << 20
-"""About 40,000 lines of candump."""
+CHUNK_BYTES = 3 << 20
+"""About 60,000 lines of candump."""
 GATHER_S = 0.02
 """How long to collect from a pipe. One read gives at most 64 KiB, which would make needlessly small batches."""
 

@@ -11,15 +11,39 @@ from canguard.core.compiled import Record, inlined, kernel, layout
 MAX_NODES = 256
 """A second of a truck has some 30 distinct reports. Any beyond this many share the last node."""
 
+_PLACE_BITS = 10
+"""Of the hash table that finds an item's node. It stays three quarters empty."""
+_MIXER = 0x2545F4914F6CDD1D
+
 GRAPH = layout(
     nodes=np.int64,
     edges=np.int64,
     latest=np.int64,
+    name=(np.int64, MAX_NODES),
+    state=(np.int64, MAX_NODES),
+    place=(np.uint16, MAX_NODES),  # in `node_at`
+    node_at=(np.uint16, 1 << _PLACE_BITS),  # plus one, or 0
     in_degree=(np.int32, MAX_NODES),
     out_degree=(np.int32, MAX_NODES),
     weight=(np.int32, MAX_NODES * MAX_NODES),  # at tail * MAX_NODES + head
     edge=(np.int32, MAX_NODES * MAX_NODES),  # the places in `weight` that are in use
 )
+
+
+@inlined
+def node_of(graph: Record, name: int, state: int) -> int:
+    """Find the node of an item, which is two numbers, or give it the next. `visit` must follow."""
+    place = (name * _MIXER + state) * _MIXER >> 64 - _PLACE_BITS & (1 << _PLACE_BITS) - 1
+    while graph.node_at[place]:
+        node = graph.node_at[place] - 1
+        if graph.name[node] == name and graph.state[node] == state:
+            return int(node)
+        place = place + 1 & (1 << _PLACE_BITS) - 1
+    if graph.nodes == MAX_NODES:
+        return MAX_NODES - 1
+    node = graph.nodes
+    graph.name[node], graph.state[node], graph.place[node], graph.node_at[place] = name, state, place, node + 1
+    return int(node)
 
 
 @inlined
@@ -41,7 +65,7 @@ def clear(graph: Record) -> None:
     for edge in range(graph.edges):
         graph.weight[graph.edge[edge]] = 0
     for node in range(graph.nodes):
-        graph.in_degree[node] = graph.out_degree[node] = 0
+        graph.in_degree[node] = graph.out_degree[node] = graph.node_at[graph.place[node]] = 0
     graph.nodes = graph.edges = 0
 
 

@@ -65,6 +65,7 @@ class PeriodCheck(Check):
     rules = (EXCESS,)
     section = "period"
     settings = PeriodSettings()
+    folds_hits = True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)

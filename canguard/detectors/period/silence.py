@@ -60,6 +60,7 @@ WATCH = layout(
 )
 GROUP = layout(watch=WATCH, generation=np.int32, pgn=np.int32, is_command=np.bool_, run=np.int64, run_since=np.int64)
 BUS = layout(next_check=np.int64, slots=np.int64)
+"""Nothing has ever been due in a later slot, as it is not for random identifiers."""
 
 
 class SilenceSettings(NamedTuple):
@@ -73,6 +74,7 @@ class SilenceCheck(Check):
     rules = (SILENT, STOPPED)
     section = "period.silence"
     settings = SilenceSettings()
+    folds_hits = True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -135,9 +137,11 @@ def _find_silences(
                 groups[slot].watch.due = 0
         group = groups[frame.slot]
         if group.generation != frame.generation or group.pgn != frame.pgn:  # the second: the bus has proved to be J1939
-            _begin(bus, group, frame, constant_keys)
+            _begin(group, frame, constant_keys)
         if frame.pgn == NO_PGN or not (is_tool_address(frame.source) or is_conversation(frame.pgn)):
             _note_frame(settings, group, sources[frame.source], frame)
+            if frame.slot >= bus.slots and group.watch.due:
+                bus.slots = frame.slot + 1
         if frame.active_time >= bus.next_check:
             _check_timeouts(hits, settings, bus, groups, sources, frame)
 
@@ -157,7 +161,7 @@ def _check_timeouts(
 
 
 @kernel
-def _begin(bus: Record, group: Record, frame: Record, constant_keys: NDArray[np.int64]) -> None:
+def _begin(group: Record, frame: Record, constant_keys: NDArray[np.int64]) -> None:
     if group.generation != frame.generation:
         group.generation, group.watch.due = frame.generation, 0
         group.watch.last_seen = frame.time - 2 * SLOWEST_HEARTBEAT
@@ -166,7 +170,6 @@ def _begin(bus: Record, group: Record, frame: Record, constant_keys: NDArray[np.
         group.watch.code = CONTINUOUS_SILENT
     elif position_of(constant_keys, frame.key) >= 0:
         group.watch.code = CONSTANT_SILENT
-    bus.slots = max(bus.slots, frame.slot + 1)
 
 
 @inlined

@@ -90,7 +90,8 @@ def follow_track(bus: Record, track: Record, frame: Record, credit_lifetime: int
         allow_backlog(stream.schedule, frame.time + credit_lifetime)
     if frame.pgn != track.pgn or not stream.payloads.learned:
         track.pgn, stream.page_bits = frame.pgn, page_bits_of(frame.key, frame.pgn) if track.page < 0 else 0
-    if requested_at(bus.requests, frame.pgn, frame.key) >= max(last, frame.time - ANSWER_TIME, 1):
+    lately = max(last, frame.time - ANSWER_TIME, 1)
+    if bus.requests.latest >= lately and requested_at(bus.requests, frame.pgn, frame.key) >= lately:
         track.allowance.answers = track.allowance.answers * (frame.time < track.allowance.answers_until) + 1
         track.allowance.answers_until = frame.time + ANSWER_TIME
     if last < track.reporting.open_until <= frame.time:

@@ -182,6 +182,7 @@ def _report(hits: Records, track: Record, frame: Record, verdict: int) -> None:
     hit = report(hits, verdict, frame)
     hit.key, hit.start, hit.end = track.key, track.reporting.unreported_since, track.stream.episode.until
     hit.frames, hit.expected, hit.seen = track.reporting.unreported, track.stream.schedule.period, track.model
+    hit.tentative = verdict <= ODD
     track.reporting.unreported, track.reporting.open_until = 0, frame.time + EXCESS_HOLD
 
 

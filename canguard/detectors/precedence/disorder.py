@@ -16,8 +16,10 @@ from canguard.detectors.base import Check, Setup
 from canguard.detectors.hits import NO_KEY, Hit, report
 from canguard.detectors.period.excess import is_only_periodic
 from canguard.detectors.precedence.attribution import (
+    ROSTER,
     SENDER,
     begin_sender,
+    count_command,
     count_report,
     find_offender,
     forget_second,
@@ -53,15 +55,16 @@ WINDOW = layout(
 STATE = layout(
     end=np.int64,
     broken=np.bool_,
-    senders=np.int64,  # slots in use
+    roster=ROSTER,
     buffered=np.int64,
     from_profile=np.int64,  # of those, how many are from the profile
     history=(np.float64, (2, HISTORY)),
+    has_band=np.bool_,  # for this history, which stays the same throughout an attack
+    forecasts=(np.float64, 2),
+    margins=(np.float64, 2),
     offender=np.int64,
     flagged_run=np.int64,
     closed=np.int64,
-    node_sender=(np.int64, graphs.MAX_NODES),
-    node_states=(np.int64, graphs.MAX_NODES),
     graph=graphs.GRAPH,
 )
 
@@ -121,13 +124,11 @@ class PrecedenceCheck(Check):
         self.windows = windows[: state["closed"][0]]
 
     def explain(self, hit: Hit) -> Finding:
-        window = self.windows[hit.code]
         evidence: dict[str, Any] = {}
-        for name, value, expected, margin in zip(
-            ("ngfc", "ews"), *window[["features", "forecasts", "margins"]].item(), strict=True
-        ):
-            evidence[name] = round(float(value), 4)
-            evidence[f"{name}_band"] = [round(float(expected + side * margin), 4) for side in (-1, 1)]
+        columns = (self.windows[name][hit.code].tolist() for name in ("features", "forecasts", "margins"))
+        for name, value, expected, margin in zip(("ngfc", "ews"), *columns, strict=True):
+            evidence[name] = round(value, 4)
+            evidence[f"{name}_band"] = [round(expected + side * margin, 4) for side in (-1, 1)]
         if hit.key == NO_KEY:
             finding = hit.finding(DISORDER, f"The usual order of reports broke down{hit.at_speed}", **evidence)
         else:
@@ -191,9 +192,8 @@ def _build_graphs(
         # The PGN changes when the bus proves to be J1939.
         if sender.generation != frame.generation or sender.pgn != frame.pgn:
             known = position_of(known_keys, frame.key)
-            begin_sender(sender, frame, known_most[known] if known >= 0 else 0)
+            begin_sender(state.roster, sender, frame, known_most[known] if known >= 0 else 0)
             sender.mask, sender.is_named = state_mask(mask_keys, masks, frame)
-            state.senders = max(state.senders, frame.slot + 1)
         _add_report(settings, state, sender, frame)
 
 
@@ -206,40 +206,26 @@ def _add_report(settings: PrecedenceSettings, state: Record, sender: Record, fra
         name, reported = UNNAMED_NODES | frame.key, 0
     else:
         name, reported = frame.pgn << 8 | frame.source, states_of(frame, sender.mask)
-        if reported == sender.mask or (not settings.published and _is_genuine_command(sender, frame)):
+        if reported == sender.mask or (not settings.published and _is_genuine_command(state, sender, frame)):
             return
-    count_report(sender, frame)
-    graphs.visit(state.graph, _node(state, sender, name, reported))
+    count_report(state.roster, sender, frame)
+    graphs.visit(state.graph, graphs.node_of(state.graph, name, reported))
 
 
 @inlined
-def _is_genuine_command(sender: Record, frame: Record) -> bool:
+def _is_genuine_command(state: Record, sender: Record, frame: Record) -> bool:
     """A gear shift or a skid is as disorderly as an attack, so commands that the situation explains stay out."""
     if not is_command(frame.pgn):
         return False
-    sender.second.commands += 1
+    count_command(state.roster, sender, frame)
     objection = object_to_torque_command(frame) if frame.pgn == pgns.TSC1 else Objection.NONE
     return bool(objection.value <= Objection.UNPROMPTED.value and sender.second.commands <= MOST_GENUINE_COMMANDS)
 
 
 @kernel
-def _node(state: Record, sender: Record, name: int, reported: int) -> int:
-    node = sender.node
-    if node < state.graph.nodes and state.node_sender[node] == name and state.node_states[node] == reported:
-        return int(node)
-    node = 0
-    while node < state.graph.nodes and (state.node_sender[node] != name or state.node_states[node] != reported):
-        node += 1
-    node = sender.node = min(node, graphs.MAX_NODES - 1)
-    state.node_sender[node], state.node_states[node] = name, reported
-    return int(node)
-
-
-@kernel
 def _open_window(state: Record, senders: Records, frame: Record) -> None:
     graphs.clear(state.graph)
-    for slot in range(state.senders):
-        forget_second(senders[slot])
+    forget_second(state.roster, senders)
     if frame.marks & CLOCK_JUMP:
         state.buffered = state.from_profile = state.flagged_run = 0
     state.end = (frame.time // SECOND + 1) * SECOND
@@ -261,12 +247,15 @@ def _close_window(
     window.start = state.end - SECOND
     window.features[NGFC], window.features[EWS] = graphs.flux_capacity(state.graph), graphs.weight_skewness(state.graph)
     ready = state.buffered >= (HISTORY if settings.published else SHORTEST_HISTORY)
-    offender = find_offender(senders, state.senders, settings.blame_factor, settings.blame_margin) if ready else -1
+    offender = find_offender(state.roster, senders, settings.blame_factor, settings.blame_margin) if ready else -1
+    needs_band = ready and (settings.published or forecast_always or offender >= 0)
     for feature in range(2):
-        expected = margin = np.nan
-        if ready and (settings.published or forecast_always or offender >= 0):
-            expected, margin = _band(settings, forecaster, state.history[feature, : state.buffered])
-        window.forecasts[feature], window.margins[feature] = expected, margin
+        if needs_band and not state.has_band:
+            history = state.history[feature, : state.buffered]
+            state.forecasts[feature], state.margins[feature] = _band(settings, forecaster, history)
+        window.forecasts[feature] = state.forecasts[feature] if needs_band else np.nan
+        window.margins[feature] = state.margins[feature] if needs_band else np.nan
+    state.has_band |= needs_band
     window.flagged, normal = _decide(settings, state, senders, window, offender)
     state.offender, state.flagged_run = offender, state.flagged_run + 1 if window.flagged else 0
     if window.flagged:
@@ -320,12 +309,11 @@ def _report(hits: Records, state: Record, senders: Records, offender: int, frame
 
 @kernel
 def _learn(state: Record, senders: Records, window: Record) -> None:
-    own = state.buffered - state.from_profile
+    own, state.has_band = state.buffered - state.from_profile, False
     dropped = state.from_profile if state.from_profile and own >= OWN_HISTORY else int(state.buffered == HISTORY)
     state.buffered, state.from_profile = state.buffered - dropped + 1, max(state.from_profile - dropped, 0)
     for feature in range(2):
         for index in range(state.buffered - 1):
             state.history[feature, index] = state.history[feature, index + dropped]
         state.history[feature, state.buffered - 1] = window.features[feature]
-    for slot in range(state.senders):
-        remember_second(senders[slot])
+    remember_second(state.roster, senders)

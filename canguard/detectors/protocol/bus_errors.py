@@ -12,7 +12,7 @@ from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import BUS_OFF as BUS_OFF_CLASS
 from canguard.core.frames import ERROR, MILLISECOND, NO_ACKNOWLEDGEMENT, SECOND
 from canguard.detectors.base import Check, Setup
-from canguard.detectors.hits import NO_KEY, Hit, fold_streak, report
+from canguard.detectors.hits import NO_KEY, Hit, report
 
 ERROR_STORM = Rule("protocol.error_frames", "high", Role.LOAD, "harm", hold_s=10)
 BUS_OFF = Rule("protocol.bus_off", "high", Role.FLOOD, "harm", hold_s=10)
@@ -37,6 +37,7 @@ class BusErrorCheck(Check):
     rules = (ERROR_STORM, BUS_OFF)
     section = "protocol.errors"
     settings = BusErrorSettings()
+    folds_hits = True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -73,4 +74,3 @@ def _count_errors(frames: Records, hits: Records, settings: BusErrorSettings, st
             hit.tentative = (
                 alone or state.errors < settings.storm_errors or frame.time - state.since < lasting_s * SECOND
             )
-            fold_streak(hits)

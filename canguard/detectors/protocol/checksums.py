@@ -10,7 +10,7 @@ from canguard.core.compiled import Record, Records, kernel, layout, records
 from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import MILLISECOND, SECOND
 from canguard.detectors.base import Check, Setup
-from canguard.detectors.hits import Hit, fold_streak, report
+from canguard.detectors.hits import Hit, report
 from canguard.j1939 import pgns
 
 FORGED_COMMAND = Rule("protocol.command_seal", "high", Role.ATTACK, "contradiction")
@@ -38,6 +38,7 @@ SENDER = layout(
 
 class ChecksumCheck(Check):
     rules = (FORGED_COMMAND,)
+    folds_hits = True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -96,5 +97,4 @@ def _weigh(hits: Records, sender: Record, frame: Record, code: int, right: bool)
         hit = report(hits, code, frame)
         if sender.faults == FAULTS:
             hit.start, hit.frames = sender.first_fault, FAULTS
-        fold_streak(hits)
     return True

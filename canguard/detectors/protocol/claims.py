@@ -9,7 +9,7 @@ from canguard.core.compiled import Record, Records, inlined, kernel, layout, rec
 from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import MILLISECOND, SECOND
 from canguard.detectors.base import Check, Setup
-from canguard.detectors.hits import NO_KEY, Hit, fold_streak, report
+from canguard.detectors.hits import NO_KEY, Hit, report
 from canguard.j1939 import pgns
 from canguard.j1939.addresses import describe_address
 from canguard.j1939.identifier import NULL_ADDRESS
@@ -59,6 +59,7 @@ BUS = layout(
 
 class ClaimCheck(Check):
     rules = (TAKEOVER, FALSE_NAME, STORM)
+    folds_hits = True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -128,13 +129,11 @@ def _judge_claim(hits: Records, bus: Record, address: Record, frame: Record) -> 
         # All ones is what an unprogrammed controller claims, and it loses to every other NAME.
         unprogrammed = name == -1 and not contested and not frame.speed > MOVING_KMH
         hit.tentative = unprogrammed or is_tool_address(frame.source) or not (working or frame.marks & WARMED_UP)
-        fold_streak(hits)
         return
     wins = not address.has_name or np.uint64(name) < np.uint64(address.name)
     if contested and (working or not is_tool_address(frame.source)):
         hit = report(hits, EVICTED if working and wins else CHANGED_NAME, frame)
         hit.tentative = ordinary or not (working or frame.speed > MOVING_KMH)
-        fold_streak(hits)
     elif working and not address.has_name and not ordinary:
         # Its own NAME is unknown, so this may be the controller itself. It was not, if it now falls silent.
         address.challenger, address.challenger_key, address.challenger_marks = name, frame.key, frame.marks
@@ -179,4 +178,3 @@ def _count_claim(hits: Records, bus: Record, address: Record, frame: Record) -> 
     if weight and bus.claims >= (STORM_CLAIMS / 3 if frame.speed > MOVING_KMH else STORM_CLAIMS):
         hit = report(hits, TOO_MANY_CLAIMS, frame)
         hit.key, hit.start, hit.frames, bus.unreported = NO_KEY, bus.storm_since, bus.unreported, 0
-        fold_streak(hits)

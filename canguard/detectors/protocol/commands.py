@@ -12,7 +12,7 @@ from canguard.core.compiled import Record, Records, kernel, layout, records, sha
 from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import MILLISECOND, SECOND
 from canguard.detectors.base import Check, Setup
-from canguard.detectors.hits import Hit, fold_streak, report
+from canguard.detectors.hits import Hit, report
 from canguard.detectors.protocol import torque_policy as torque
 from canguard.detectors.protocol.torque_policy import WORKING_KMH, Objection, is_established, is_unknown_sender
 from canguard.j1939 import pgns
@@ -23,6 +23,8 @@ from canguard.j1939.timing import is_command
 
 COMMAND = Rule("protocol.command", "high", Role.ATTACK, "harm", folds_notices=True)
 
+REQUESTED_SPEED, REQUESTED_TORQUE, ACCELERATION_DEMAND, REQUESTED_GEAR, DISENGAGE_DRIVELINE = 898, 518, 2920, 525, 683
+"""SPNs"""
 STREAK_GAP = 1100 * MILLISECOND
 STANDBY = 2 * SECOND
 """A real sender of brake or gear requests has been sending idle ones for at least this long."""
@@ -65,6 +67,7 @@ class CommandCheck(Check):
     rules = (COMMAND,)
     section = "protocol.commands"
     settings = CommandSettings()
+    folds_hits = True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -75,38 +78,57 @@ class CommandCheck(Check):
 
     def explain(self, hit: Hit) -> Finding:
         describe = {pgns.TSC1: _describe_torque, pgns.XBR: _describe_braking, pgns.TC1: _describe_gear}[hit.pgn]
-        demand, spn = describe(hit.payload)
         target = (
             "every controller" if hit.destination == GLOBAL_ADDRESS else f"the {address_name(hit.destination).lower()}"
         )
+        demand = describe(hit.payload)
         message = f"Commands from {hit.sender} told {target} {demand}{hit.at_speed}, {REASONS[Objection(hit.code)]}"
         finding = hit.finding(COMMAND, message, data=hit.payload.to_bytes(8, "little", signed=True).hex().upper())
-        finding.spns = (spn,)
+        finding.spns = (hit.variant,)
         return finding
 
 
-def _describe_torque(payload: int) -> tuple[str, int]:
+def _describe_torque(payload: int) -> str:
     mode, rpm, percent = torque.mode_of(payload), torque.rpm_of(payload), torque.torque_of(payload)
     if mode == torque.SPEED_CONTROL:
-        return (f"to run at {rpm:.0f} rpm" if rpm <= torque.HIGHEST_RPM else "to give up control of its speed"), 898
+        return f"to run at {rpm:.0f} rpm" if rpm <= torque.HIGHEST_RPM else "to give up control of its speed"
     if mode == torque.TORQUE_CONTROL:
-        return f"to give {percent} % torque", 518
-    if rpm <= torque.IDLE_RPM or percent > 125:
-        return f"to stay under {rpm:.0f} rpm", 898
-    return f"to limit its torque to {percent} %", 518
+        return f"to give {percent} % torque"
+    return f"to stay under {rpm:.0f} rpm" if _limits_speed(payload) else f"to limit its torque to {percent} %"
 
 
-def _describe_braking(payload: int) -> tuple[str, int]:
-    return f"to slow the truck by {-_acceleration(payload):.1f} m/s²", 2920
+def _describe_braking(payload: int) -> str:
+    return f"to slow the truck by {-_acceleration(payload):.1f} m/s²"
 
 
-def _describe_gear(payload: int) -> tuple[str, int]:
+def _describe_gear(payload: int) -> str:
     gear = {SELECTOR_NEUTRAL: NEUTRAL, SELECTOR_REVERSE: NEUTRAL - 1}.get(byte(payload, 2), byte(payload, 2))
-    if bits(payload, 4, 2) == 1:
-        return "to open the driveline", 683
+    if _opens_driveline(payload):
+        return "to open the driveline"
     if gear in (NEUTRAL, PARK) or gear < NEUTRAL:
-        return f"to select {'neutral' if gear == NEUTRAL else 'park' if gear == PARK else 'reverse'}", 525
-    return (f"to select gear {gear - NEUTRAL}", 525) if gear < 0xDC else ("how to shift", 525)
+        return f"to select {'neutral' if gear == NEUTRAL else 'park' if gear == PARK else 'reverse'}"
+    return f"to select gear {gear - NEUTRAL}" if gear < 0xDC else "how to shift"
+
+
+@shared
+def _limits_speed(payload: int) -> bool:
+    return torque.rpm_of(payload) <= torque.IDLE_RPM or torque.torque_of(payload) > 125
+
+
+@shared
+def _opens_driveline(payload: int) -> bool:
+    return bits(payload, 4, 2) == 1
+
+
+@kernel
+def _commanded_spn(frame: Record) -> int:
+    if frame.pgn == pgns.XBR:
+        return ACCELERATION_DEMAND
+    if frame.pgn == pgns.TC1:
+        return DISENGAGE_DRIVELINE if _opens_driveline(frame.payload) else REQUESTED_GEAR
+    mode = torque.mode_of(frame.payload)
+    is_speed = mode == torque.SPEED_CONTROL or (mode != torque.TORQUE_CONTROL and _limits_speed(frame.payload))
+    return REQUESTED_SPEED if is_speed else REQUESTED_TORQUE
 
 
 @kernel
@@ -152,10 +174,9 @@ def _count(hits: Records, settings: CommandSettings, sender: Record, frame: Reco
     needed = settings.frames if frame.pgn == pgns.TSC1 else 1  # one gear request is obeyed for good
     if sender.since < 0 or (sender.streak >= needed and frame.time - sender.since >= patience_s * SECOND):
         hit = report(hits, objection.value, frame)
-        hit.tentative = is_odd
+        hit.tentative, hit.variant = is_odd, _commanded_spn(frame)
         if sender.since >= 0:
             hit.start, hit.frames, sender.since = sender.since, sender.streak, -1
-        fold_streak(hits)
 
 
 @shared

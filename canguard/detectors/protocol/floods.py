@@ -84,6 +84,7 @@ class FloodCheck(Check):
     rules = (FLOOD, BUS_LOAD)
     section = "protocol.floods"
     settings = FloodSettings()
+    folds_hits = True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)

@@ -73,6 +73,7 @@ class KeyGuessingCheck(Check):
     rules = (KEY_GUESSING,)
     section = "protocol.guessing"
     settings = GuessingSettings()
+    folds_hits = True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)

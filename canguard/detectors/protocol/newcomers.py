@@ -22,7 +22,7 @@ from canguard.core.compiled import Record, Records, kernel, layout, records
 from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import MILLISECOND, SECOND
 from canguard.detectors.base import Check, Setup
-from canguard.detectors.hits import NO_KEY, Hit, fold_streak, report
+from canguard.detectors.hits import NO_KEY, Hit, report
 from canguard.j1939.addresses import describe_address
 from canguard.j1939.identifier import NULL_ADDRESS, source_of
 from canguard.j1939.timing import is_command, is_conversation, is_obd, is_tool_address
@@ -57,6 +57,7 @@ class NewcomerCheck(Check):
     rules = (NEW_SOURCE, NEW_GROUP, TOOL_JOINED, WRONG_PROFILE)
     section = "protocol.newcomers"
     settings = NewcomerSettings()
+    folds_hits = True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -137,4 +138,3 @@ def _count(hits: Records, code: int, run: Record, frame: Record, needed: int, lo
         hit.start, hit.frames = run.since, needed if run.count == needed else 1
         # With the engine off, controllers wake and sleep that never run on a drive.
         hit.tentative = frame.marks & J1939_BUS != 0 and not is_running(frame)
-        fold_streak(hits)

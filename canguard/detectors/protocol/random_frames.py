@@ -11,7 +11,7 @@ from canguard.core.compiled import Record, Records, kernel, layout, records
 from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import MILLISECOND, SECOND
 from canguard.detectors.base import Check, Setup
-from canguard.detectors.hits import NO_KEY, Hit, fold_streak, report
+from canguard.detectors.hits import NO_KEY, Hit, report
 from canguard.j1939 import pgns
 from canguard.j1939.timing import ANSWER_TIME, is_conversation, is_obd
 
@@ -52,6 +52,7 @@ BUS = layout(
 
 class RandomFramesCheck(Check):
     rules = (RANDOM_FRAMES,)
+    folds_hits = True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -150,4 +151,3 @@ def _count_newcomer(hits: Records, bus: Record, frame: Record, looks_random: boo
     hit.seen = bus.sources == 1 and frame.pgn != NO_PGN
     hit.key = hit.key if hit.seen else NO_KEY
     bus.unreported, bus.is_reported = 0, True
-    fold_streak(hits)

@@ -11,7 +11,7 @@ from canguard.core.compiled import Record, Records, kernel, layout, records
 from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import SECOND
 from canguard.detectors.base import Check, Setup
-from canguard.detectors.hits import Hit, fold_streak, report
+from canguard.detectors.hits import Hit, report
 from canguard.j1939 import pgns
 from canguard.j1939.addresses import describe_address
 from canguard.j1939.identifier import GLOBAL_ADDRESS
@@ -39,6 +39,7 @@ class RequestCheck(Check):
     rules = (OVERLOAD,)
     section = "protocol.requests"
     settings = RequestSettings()
+    folds_hits = True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)
@@ -70,7 +71,6 @@ def _count_requests(frames: Records, hits: Records, settings: RequestSettings, b
             hit = report(hits, ONE_CONTROLLER if one_full else WHOLE_BUS, frame)
             hit.start, hit.frames = full.since, full.unreported
             bucket.unreported = buckets[-1].unreported = 0
-            fold_streak(hits)
 
 
 @kernel

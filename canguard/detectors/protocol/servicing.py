@@ -8,7 +8,7 @@ from canguard.bus.record import MOVING_KMH, PROFILED, SEEN_AT_START, SENDER_REPO
 from canguard.core.compiled import Record, Records, kernel
 from canguard.core.findings import Finding, Role, Rule
 from canguard.detectors.base import Check
-from canguard.detectors.hits import Hit, fold_streak, report
+from canguard.detectors.hits import Hit, report
 from canguard.detectors.protocol.newcomers import TOOL_JOINED
 from canguard.j1939 import isotp, memory_access, pgns, transport, uds
 from canguard.j1939.addresses import describe_address
@@ -54,6 +54,7 @@ ORDERS = {
 
 class ServicingCheck(Check):
     rules = (DIAGNOSTICS, COMMANDED_ADDRESS, WORKSHOP)
+    folds_hits = True
 
     def run(self, frames: Records, hits: Records) -> None:
         _find_operations(frames, hits)
@@ -76,7 +77,6 @@ def _find_operations(frames: Records, hits: Records) -> None:
             operation = _operation(frame)
             if operation != Operation.NONE and not _is_routine(operation, frame):
                 report(hits, operation.value, frame).tentative = not frame.speed > MOVING_KMH
-                fold_streak(hits)
 
 
 @kernel

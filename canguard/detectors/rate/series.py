@@ -14,6 +14,7 @@ from canguard.bus.record import (
     POWER_CHANGE,
     RUNNING_RPM,
 )
+from canguard.bus.slots import SLOTS
 from canguard.core.compiled import Record, Records, kernel, layout
 from canguard.core.frames import SECOND
 from canguard.detectors.hits import NO_KEY, report
@@ -25,6 +26,7 @@ from canguard.detectors.rate.surplus import (
     begin_second,
     explain_rise,
     learn_stream,
+    pass_idle_second,
     slipped_in,
 )
 from canguard.j1939.identifier import ADDRESSES
@@ -81,6 +83,9 @@ BUS = layout(
     seconds=np.int64,
     running_s=np.int64,
     slots=np.int64,
+    is_active=(np.uint8, SLOTS),  # has had a frame in this second
+    active_slots=(np.int16, SLOTS),
+    active=np.int64,
     jitter=np.float64,
     jitter_now=np.float64,
     loss=np.float64,  # the share of frames that was missing from the usual rates
@@ -113,6 +118,7 @@ def end_second(
     frame: Record,
 ) -> None:
     """Add up the second, run the change-point test on each series, and learn from those that were normal."""
+    _list_active(bus)
     if not bus.is_invalid:
         _add_up(bus, series, streams)
         _judge_second(hits, limits, bus, series, mixture, frame)
@@ -134,10 +140,21 @@ def interrupt(bus: Record, series: Records, frame: Record) -> None:
 
 
 @kernel
+def _list_active(bus: Record) -> None:
+    """Once random identifiers have filled the table, most slots are idle in any one second."""
+    active = 0
+    for slot in range(bus.slots):
+        bus.active_slots[active] = slot
+        active += bus.is_active[slot]
+    bus.active = active
+
+
+@kernel
 def _next_second(bus: Record, series: Records, streams: Records) -> None:
     bus.is_invalid, bus.second_end = False, bus.second_end + SECOND
-    for slot in range(bus.slots):
-        begin_second(streams[slot])
+    for index in range(bus.active):
+        begin_second(streams[bus.active_slots[index]])
+        bus.is_active[bus.active_slots[index]] = False
     for index in range(len(series)):
         counts = series[index].second
         counts.count = counts.commands = counts.asked = counts.raised_groups = counts.slipped_in = 0
@@ -148,8 +165,8 @@ def _next_second(bus: Record, series: Records, streams: Records) -> None:
 def _add_up(bus: Record, series: Records, streams: Records) -> None:
     """Give each source its identifiers' rises, sorted by what could account for them."""
     gaps = uneven = 0
-    for slot in range(bus.slots):
-        stream = streams[slot]
+    for index in range(bus.active):
+        stream = streams[bus.active_slots[index]]
         sender, rise = series[stream.sender], max(stream.second.count - stream.history.usual, 0.0)
         stream.verdict = explain_rise(stream, bus.jitter)
         sender.second.count += stream.second.count
@@ -282,6 +299,8 @@ def _learn_second(limits: Limits, bus: Record, series: Records, streams: Records
         if accepted or one.rise.seconds > limits.accept_after_s:
             one.usual.since, one.rise.seconds = bus.seconds + 1, 0
     for slot in range(bus.slots):
+        if not bus.is_active[slot]:
+            pass_idle_second(streams[slot])
         if series[streams[slot].sender].usual.gain:
             learn_stream(streams[slot], series[streams[slot].sender].usual.gain)
     bus.jitter += all_normal * max(whole.usual.gain, 0.2) * (bus.jitter_now - bus.jitter)

@@ -146,7 +146,7 @@ def _count(
         bus.last = frame.time
         if frame.slot == NO_SLOT:
             continue
-        stream = streams[frame.slot]
+        stream, bus.is_active[frame.slot] = streams[frame.slot], True
         sender = NO_SOURCE if frame.pgn == NO_PGN else frame.source
         # The sender changes when the bus proves to be J1939.
         if stream.generation != frame.generation or stream.sender != sender:

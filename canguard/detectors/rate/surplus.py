@@ -178,6 +178,12 @@ def explain_rise(stream: Record, jitter: float) -> int:
     return POSSIBLE if history.level_seconds >= 2 and not history.proven else UNEXPLAINED
 
 
+@inlined
+def pass_idle_second(stream: Record) -> None:
+    stream.verdict = UNEXPLAINED
+    stream.history.last_count = stream.history.level_seconds = stream.history.even_seconds = 0
+
+
 @kernel
 def slipped_in(stream: Record) -> int:
     """Frames between those of a fast group. Unlike the rest of a surplus, they never become usual."""

@@ -35,6 +35,7 @@ class FaintFloodCheck(Check):
     rules = (FAINT_FLOOD,)
     section = "signals"
     settings = SignalSettings()
+    reads = RateCheck
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)

@@ -125,15 +125,14 @@ def _record(text: Bytes, at: int, frame: Record, trace: Record) -> int:
         at = after_blanks(text, end)
     if is_code and kind == _FD_DATA and stated < len(FD_LENGTHS):
         stated = FD_LENGTHS[stated]
-    # Without the casts, Numba would also compile `_data` for the literals above.
-    return _data(text, at, frame, trace, np.int64(kind), np.int64(stated))  # type: ignore[arg-type]
+    return _data(text, at, frame, trace, kind, stated)
 
 
 @inlined
 def _frame_column(text: Bytes, at: int, frame: Record, column: int) -> int:
     """Read the time offset, the bus or the identifier into the frame, or pass over a column. Return its end."""
     if column == _OFFSET:
-        stamp_ns, end = fixed_point(text, at, np.int64(6))  # type: ignore[arg-type]
+        stamp_ns, end = fixed_point(text, at, 6)
         set_time(frame, stamp_ns)
         return end
     if column == _BUS:

@@ -37,6 +37,7 @@ class TransportCheck(Check):
     rules = (OVERREAD, STUCK, OVERRUN, HELD, EXHAUSTION, SIZE, MISDIRECTED, ABORTS, CONTAINER)
     section = "protocol.transport"
     settings = TransportSettings()
+    folds_hits = True
 
     def __init__(self, setup: Setup) -> None:
         super().__init__(setup)

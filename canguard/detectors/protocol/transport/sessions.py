@@ -224,8 +224,10 @@ def _check_exhaustion(
     settings: TransportSettings, bus: Record, sessions: Records, tallies: Records, frame: Record
 ) -> None:
     own = _index(frame, False)
-    weight = senders = 0
-    protocol = transport.protocol_of(frame.pgn)
+    # A real controller that goes about its business during the attack is no part of it.
+    if sessions[own].weight == ORDINARY and frame.marks & SENDER_REPORTS:
+        return
+    weight, protocol = 0, transport.protocol_of(frame.pgn)
     first = protocol * TABLE_SIZE + own % TABLE_SIZE - int(frame.source)
     end = len(sessions) if protocol == transport.FD else (protocol + 1) * TABLE_SIZE
     for address in range(ADDRESSES):
@@ -234,12 +236,11 @@ def _check_exhaustion(
             other = sessions[index]
             if other.weight and other.era == bus.era and frame.time - other.timing.opened < EXHAUSTION_WINDOW:
                 heaviest = max(heaviest, other.weight)
-        weight, senders = weight + heaviest, senders + (heaviest > 0)
-    # A real controller that goes about its business during the attack is no part of it.
-    is_uninvolved = sessions[own].weight == ORDINARY and frame.marks & SENDER_REPORTS
-    if weight >= UNREQUESTED_CONNECTION * settings.senders and not is_uninvolved:
-        sessions[own].fault = codes.EXHAUSTION
-        flag(bus.pending, tallies, codes.EXHAUSTION, frame.key, frame, float(senders), True)
+        weight += heaviest
+        if weight >= UNREQUESTED_CONNECTION * settings.senders:
+            sessions[own].fault = codes.EXHAUSTION
+            flag(bus.pending, tallies, codes.EXHAUSTION, frame.key, frame, 0.0, True)
+            return
 
 
 @kernel

@@ -27,7 +27,8 @@ TALLY = layout(
     expected=np.float64,
     tentative=np.bool_,
 )
-PENDING = layout(next_due=np.int64, suspects=(np.int64, CODES), suspected_at=(np.int64, CODES))
+PENDING = layout(next_due=np.int64, codes=np.int64, suspects=(np.int64, CODES), suspected_at=(np.int64, CODES))
+"""`codes` has a bit for each code of which a tally may be unreported."""
 
 
 @kernel
@@ -49,7 +50,7 @@ def flag(
         tally.due, tally.tentative = frame.time, not certain
     tally.unreported += 1
     tally.last, tally.key, tally.payload, tally.expected = frame.time, key, frame.payload, expected
-    pending.next_due = min(pending.next_due, tally.due)
+    pending.next_due, pending.codes = min(pending.next_due, tally.due), pending.codes | 1 << code
     return tally
 
 
@@ -66,18 +67,25 @@ def count_suspect(pending: Record, code: int, frame: Record) -> bool:
 @kernel
 def report_due(pending: Record, tallies: Records, hits: Records, frame: Record) -> None:
     """Report the tallies that are due."""
-    pending.next_due = NEVER
-    for index in range(len(tallies)):
-        tally, code = tallies[index], index // ADDRESSES
+    codes, pending.next_due, pending.codes = pending.codes, NEVER, 0
+    for code in range(CODES):
+        if codes >> code & 1:
+            _report_code(pending, tallies, hits, code, frame)
+
+
+@kernel
+def _report_code(pending: Record, tallies: Records, hits: Records, code: int, frame: Record) -> None:
+    for address in range(ADDRESSES):
+        tally = tally_of(tallies, code, address)
         if not tally.unreported or not frame.marks & J1939_BUS:
             tally.unreported = 0
             continue
         # An EXCESS_CTS waits for a receipt, and only a bus that is still received can show that none came.
         if (tally.due > frame.time and not frame.marks & END) or (code == EXCESS_CTS and frame.marks & TICK):
-            pending.next_due = min(pending.next_due, tally.due)
+            pending.next_due, pending.codes = min(pending.next_due, tally.due), pending.codes | 1 << code
             continue
         hit = report(hits, code, frame)
         hit.start, hit.end, hit.detected = tally.first, tally.last, min(tally.due, frame.time)
         hit.key, hit.payload, hit.expected = tally.key, tally.payload, tally.expected
-        hit.frames, hit.tentative = tally.unreported, tally.tentative
+        hit.frames, hit.tentative, hit.variant = tally.unreported, tally.tentative, tally.expected * (code == STUCK)
         tally.unreported, tally.due = 0, hit.detected + REMINDER

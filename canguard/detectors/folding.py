@@ -1,0 +1,95 @@
+"""Bounds the hits that reach Python, where each costs as much as a hundred frames do in the kernels.
+
+A hit that continues an earlier one of its batch, about the same subject, is merged into it. The incidents are the same
+either way. Any other hit spends a token. Once an attacker has used those up by changing identifiers, the further ones
+are pooled: still counted under their rule, but no longer told apart.
+"""
+
+import numpy as np
+
+from canguard.bus.record import NEW_IDENTIFIER
+from canguard.core.compiled import Record, Records, inlined, kernel, layout, records
+from canguard.core.frames import MILLISECOND, SECOND
+
+STREAK_GAP = 2500 * MILLISECOND
+"""Shorter than any rule's hold, and than the time within which findings explain each other."""
+BURST, TOKEN_TIME = 1024, SECOND // 2
+"""Tokens at most, enough for a few hits from every address, and the bus time in which one comes back."""
+SET_BITS, WAYS = 7, 8
+POOLS = 128
+
+STREAK = layout(kind=np.int64, key=np.int64, variant=np.int64, until=np.int64, batch=np.int64, position=np.int64)
+STATE = layout(batch=np.int64, full_at=(np.int64, 2))
+"""Two buckets of tokens, so that a storm of doubtful hits takes none from the certain ones."""
+
+
+class Folder:
+    """For the hits of one check."""
+
+    def __init__(self) -> None:
+        self._state = records(1, STATE), records(WAYS << SET_BITS, STREAK), records(POOLS, STREAK)
+
+    def fold(self, hits: Records) -> None:
+        _fold(hits, *self._state)
+
+
+@kernel
+def _fold(hits: Records, states: Records, streaks: Records, pools: Records) -> None:
+    state, kept = states[0], 0
+    state.batch += 1
+    for index in range(1, hits[0].frames + 1):
+        hit = hits[index]
+        streak = _streak_for(state, streaks, pools, hit)
+        if streak.batch == state.batch:
+            first = hits[streak.position]
+            first.end, first.frames, first.latest = max(first.end, hit.end), first.frames + hit.frames, hit.detected
+        else:
+            kept += 1
+            hits[kept], streak.batch, streak.position = hit, state.batch, kept
+        streak.until = max(streak.until, hit.end + STREAK_GAP)
+    hits[0].frames = kept
+
+
+@inlined
+def _streak_for(state: Record, streaks: Records, pools: Records, hit: Record) -> Record:
+    """Find the streak that the hit continues, or begin one. This does not depend on where batches are cut."""
+    # Which incident a doubtful hit joins depends on its moment, so those are merged only for want of tokens.
+    doubts = 2 * (hit.marks & NEW_IDENTIFIER != 0 and hit.key >= 0) + (hit.tentative != 0)
+    kind = 4 * hit.code + doubts
+    streak = _own_or_oldest(streaks, kind, hit)
+    continues = _is_about(streak, kind, hit) and hit.detected < streak.until
+    if continues and not doubts:
+        return streak
+    if _take_token(state, int(doubts > 0), hit.detected):
+        continues = False
+    elif not continues and hit.key >= 0:
+        streak, hit.is_pooled = pools[kind % POOLS], True
+        continues = streak.kind == kind and hit.detected < streak.until
+    if not continues:
+        streak.kind, streak.key, streak.variant, streak.until, streak.batch = kind, hit.key, hit.variant, 0, 0
+    return streak
+
+
+@inlined
+def _own_or_oldest(streaks: Records, kind: int, hit: Record) -> Record:
+    first = oldest = ((hit.key + (kind << 16)) * 0x61C88647 >> 32 - SET_BITS & (1 << SET_BITS) - 1) * WAYS
+    for way in range(first, first + WAYS):
+        if _is_about(streaks[way], kind, hit):
+            return streaks[way]
+        if streaks[way].until < streaks[oldest].until:
+            oldest = way
+    return streaks[oldest]
+
+
+@inlined
+def _is_about(streak: Record, kind: int, hit: Record) -> bool:
+    return bool(streak.key == hit.key and streak.kind == kind and streak.variant == hit.variant)
+
+
+@inlined
+def _take_token(state: Record, bucket: int, now: int) -> bool:
+    full_at = max(state.full_at[bucket], now) + TOKEN_TIME
+    if full_at > now + BURST * TOKEN_TIME:
+        return False
+    state.full_at[bucket] = full_at
+    return True
