@@ -1,6 +1,7 @@
 """Turns one channel's batches into frame records."""
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,12 +22,23 @@ from canguard.bus.record import (
     TICK,
 )
 from canguard.bus.vehicle import PROTOCOL, VEHICLE, add_context, forget_vehicle, read_vehicle, recognise_j1939
-from canguard.core.compiled import Record, Records, kernel, layout, records
+from canguard.core.compiled import Record, Records, inlined, kernel, layout, records
 from canguard.core.frames import CLASSIC_BYTES, ERROR, EXTENDED, REMOTE, FrameBatch
 
 BUS = layout(
     clock=CLOCK, conditions=CONDITIONS, table=slots.TABLE, protocol=PROTOCOL, vehicle=VEHICLE, next_marks=np.uint16
 )
+_BLANK = records(1, FRAME)
+_BLANK["slot"], _BLANK["pgn"] = NO_SLOT, NO_PGN
+
+
+class _Columns(NamedTuple):
+    time: NDArray[np.int64]
+    row: NDArray[np.int64]
+    can_id: NDArray[np.uint32]
+    flags: NDArray[np.uint8]
+    length: NDArray[np.uint8]
+    payload: NDArray[np.int64]
 
 
 class Annotator:
@@ -54,39 +66,32 @@ class Annotator:
         self._bus["next_marks"] = AFTER_LOSS
 
     def annotate(self, batch: FrameBatch, rows: NDArray[np.int64]) -> Records:
-        frames = records(len(batch), FRAME)
         self.long_payloads.hold(rows, batch.data)
         payload = np.ascontiguousarray(batch.data[:, :8]).view("<i8").reshape(-1)
-        _fill(frames, rows, batch.can_id, batch.flags, batch.length, payload)
+        frames = self._records(_Columns(batch.time, rows, batch.can_id, batch.flags, batch.length, payload), 0)
         if batch.data.shape[1] > CLASSIC_BYTES:
             frames["tail"] = np.ascontiguousarray(batch.data[:, 8:12]).view("<u4").reshape(-1)
-        _annotate(self._bus, self._entries, self._heartbeats, self._profiled_keys, frames, batch.time)
         return frames
 
     def tick(self, timestamp: int | None, row: int) -> Records:
         """Make a record that carries time forward, or, without a timestamp, ends the input."""
-        frames = records(1, FRAME)
-        frames["row"], frames["marks"] = row, TICK | END * (timestamp is None)
+        marks = TICK | END * (timestamp is None)
         if timestamp is None:
             timestamp = self._bus["clock"]["now"][0] + self._bus["clock"]["offset"][0]
-        timestamps = np.array([timestamp], np.int64)
-        _annotate(self._bus, self._entries, self._heartbeats, self._profiled_keys, frames, timestamps)
+        no_frame = (np.zeros(1, kind) for kind in (np.uint32, np.uint8, np.uint8, np.int64))
+        return self._records(_Columns._make([*np.array([[timestamp], [row]], np.int64), *no_frame]), marks)
+
+    def _records(self, columns: _Columns, marks: int) -> Records:
+        frames = np.empty(len(columns.time), _BLANK.dtype)  # clearing them first would be a pass of its own
+        _annotate(self._bus, self._entries, self._heartbeats, self._profiled_keys, columns, marks, _BLANK, frames)
         return frames
 
 
-@kernel
-def _fill(
-    frames: Records,
-    rows: NDArray[np.int64],
-    can_id: NDArray[np.uint32],
-    flags: NDArray[np.uint8],
-    length: NDArray[np.uint8],
-    payload: NDArray[np.int64],
-) -> None:
-    for index in range(len(frames)):
-        frame: Record = frames[index]
-        frame.row, frame.flags, frame.length, frame.payload = rows[index], flags[index], length[index], payload[index]
-        frame.key = can_id[index] | EXTENDED_KEY if flags[index] & EXTENDED else can_id[index]
+@inlined
+def _fill(frame: Record, columns: _Columns, index: int) -> None:
+    frame.row, frame.flags, frame.length = columns.row[index], columns.flags[index], columns.length[index]
+    frame.key = columns.can_id[index] | EXTENDED_KEY * (frame.flags & EXTENDED)
+    frame.payload = columns.payload[index]
 
 
 @kernel
@@ -95,16 +100,21 @@ def _annotate(
     entries: Records,
     heartbeats: Records,
     profiled_keys: NDArray[np.int64],
+    columns: _Columns,
+    marks: int,
+    blank: Records,
     frames: Records,
-    timestamps: NDArray[np.int64],
 ) -> None:
     bus = state[0]
     for index in range(len(frames)):
+        frames[index] = blank[0]
         frame = frames[index]
-        frame.slot, frame.pgn = NO_SLOT, NO_PGN
-        if not frame.marks & TICK:
+        _fill(frame, columns, index)
+        if marks & TICK:
+            frame.marks = marks
+        else:
             frame.marks, bus.next_marks = bus.next_marks, 0
-        keep_time(bus.clock, frame, timestamps[index])
+        keep_time(bus.clock, frame, columns.time[index])
         if frame.marks & CLOCK_JUMP:
             bus.table.clock_jumps += 1
             forget_vehicle(bus.vehicle, frame.time)

@@ -20,6 +20,7 @@ from canguard.bus.record import (
     WAKING,
 )
 from canguard.bus.resolution import RESOLUTION, measure_time_error
+from canguard.bus.slots import SLOT_SET, include
 from canguard.core.compiled import Record, Records, inlined, kernel, layout
 from canguard.core.frames import MILLISECOND, SECOND
 from canguard.j1939 import pgns
@@ -78,7 +79,7 @@ CONDITIONS = layout(
     last=np.int64,
     active_time=np.int64,
     next_check=np.int64,
-    slots=np.int64,  # none from here on has ever been a heartbeat, as those of random identifiers have not
+    slots=SLOT_SET,  # that have ever been heartbeats
     loss=LOSS,
     power=POWER,
     source_seen=(np.int64, ADDRESSES),
@@ -146,7 +147,8 @@ def _follow_heartbeat(conditions: Record, heartbeat: Record, frame: Record, gap:
 @kernel
 def _start(conditions: Record, heartbeat: Record, frame: Record) -> None:
     heartbeat.is_periodic, heartbeat.source = True, -1 if frame.pgn == NO_PGN else frame.source
-    heartbeat.since, conditions.slots = frame.time, max(conditions.slots, frame.slot + 1)
+    heartbeat.since = frame.time
+    include(conditions.slots, frame.slot)
     # A slow heartbeat proves itself long after whatever started it.
     is_new, heartbeat.was_absent = heartbeat.was_absent and heartbeat.period <= CHECK_INTERVAL, False
     if is_new and _is_widespread(conditions.power.started, heartbeat.source, frame.time, SECOND):
@@ -169,8 +171,8 @@ def _follow_j1939(conditions: Record, frame: Record) -> None:
 @kernel
 def _check_heartbeats(conditions: Record, heartbeats: Records, now: int) -> None:
     conditions.next_check, lossy = conditions.active_time + CHECK_INTERVAL, 0
-    for slot in range(conditions.slots):
-        heartbeat = heartbeats[slot]
+    for index in range(conditions.slots.count):
+        heartbeat = heartbeats[conditions.slots.members[index]]
         lossy += conditions.active_time < heartbeat.lossy_until
         timeout = (MISSED_PERIODS + conditions.loss.percent // 5) * heartbeat.period + CHECK_INTERVAL
         if heartbeat.is_periodic and conditions.active_time - heartbeat.active_time > timeout:

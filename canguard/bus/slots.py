@@ -24,6 +24,18 @@ ENTRY = layout(
     seen=np.int64,
 )
 TABLE = layout(used=np.int32, generations=np.int32, clock_jumps=np.int32)
+SLOT_SET = layout(count=np.int64, members=(np.int16, SLOTS), has=(np.uint8, SLOTS))
+"""In order. Random identifiers fill the table, and a regular round must not have to visit them all."""
+
+
+@inlined
+def include(slots: Record, slot: int) -> None:
+    if not slots.has[slot]:
+        index = slots.count
+        while index and slots.members[index - 1] > slot:
+            slots.members[index] = slots.members[index - 1]
+            index -= 1
+        slots.members[index], slots.has[slot], slots.count = slot, True, slots.count + 1
 
 
 @inlined

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias, TypeVar, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from canguard.core.native.kernels import IS_DISABLED, Kernel, shared_functions
+from canguard.core.native.kernels import Kernel, shared_functions
 
 Records: TypeAlias = NDArray[Any]
 """A structured array: the state that a kernel keeps between batches."""
@@ -22,12 +22,12 @@ def kernel(function: Function) -> Function:
     It allocates nothing. Python gives it numbers, arrays, records and tuples, and gets back the number or the tuple
     of numbers that its annotation names.
     """
-    return function if IS_DISABLED else cast(Function, Kernel(function, is_inlined=False))
+    return cast(Function, Kernel(function, is_inlined=False))
 
 
 def inlined(function: Function) -> Function:
     """Like `kernel`, but always merged into a kernel that calls it: for what runs on every frame."""
-    return function if IS_DISABLED else cast(Function, Kernel(function, is_inlined=True))
+    return cast(Function, Kernel(function, is_inlined=True))
 
 
 def shared(function: Function) -> Function:
@@ -37,7 +37,7 @@ def shared(function: Function) -> Function:
 
 
 def records(count: int, layout: np.dtype[Any]) -> Records:
-    """Return zeroed state for a kernel. Its fields read as attributes also when compiling is turned off."""
+    """Return zeroed state for a kernel. The fields of a row read as attributes in Python too."""
     return np.zeros(count, np.dtype((np.record, layout)))
 
 

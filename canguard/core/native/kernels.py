@@ -5,7 +5,6 @@ from __future__ import annotations
 import ctypes
 import functools
 import inspect
-import os
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -14,9 +13,6 @@ import numpy as np
 
 from canguard.core.native import cache, processor
 from canguard.core.native.calling import C_TYPES, Result, Signature, take_apart, word_kinds
-
-IS_DISABLED = os.environ.get("NUMBA_DISABLE_JIT", "0") != "0"
-"""Kernels then run as plain Python, for a debugger."""
 
 
 class Kernel:

@@ -21,7 +21,7 @@ from canguard.bus.record import (
     RUNNING_RPM,
     SEEN_AT_START,
 )
-from canguard.bus.slots import SLOTS, position_of
+from canguard.bus.slots import SLOT_SET, SLOTS, include, position_of
 from canguard.core.compiled import Record, Records, inlined, kernel, layout, records
 from canguard.core.findings import Finding, Role, Rule
 from canguard.core.frames import MILLISECOND, SECOND
@@ -59,8 +59,8 @@ WATCH = layout(
     is_reported=np.bool_,
 )
 GROUP = layout(watch=WATCH, generation=np.int32, pgn=np.int32, is_command=np.bool_, run=np.int64, run_since=np.int64)
-BUS = layout(next_check=np.int64, slots=np.int64)
-"""Nothing has ever been due in a later slot, as it is not for random identifiers."""
+BUS = layout(next_check=np.int64, slots=SLOT_SET)
+"""The slots are those in which something has ever been due."""
 
 
 class SilenceSettings(NamedTuple):
@@ -133,15 +133,15 @@ def _find_silences(
         if frame.marks & (CLOCK_JUMP | AFTER_LOSS):
             for source in sources:
                 source.due = 0
-            for slot in range(bus.slots):
-                groups[slot].watch.due = 0
+            for index in range(bus.slots.count):
+                groups[bus.slots.members[index]].watch.due = 0
         group = groups[frame.slot]
         if group.generation != frame.generation or group.pgn != frame.pgn:  # the second: the bus has proved to be J1939
             _begin(group, frame, constant_keys)
         if frame.pgn == NO_PGN or not (is_tool_address(frame.source) or is_conversation(frame.pgn)):
             _note_frame(settings, group, sources[frame.source], frame)
-            if frame.slot >= bus.slots and group.watch.due:
-                bus.slots = frame.slot + 1
+            if not bus.slots.has[frame.slot] and group.watch.due:
+                include(bus.slots, frame.slot)
         if frame.active_time >= bus.next_check:
             _check_timeouts(hits, settings, bus, groups, sources, frame)
 
@@ -154,8 +154,8 @@ def _check_timeouts(
     for source in sources:
         if 0 < source.due < frame.active_time:
             _time_out(hits, settings, source, source, frame)
-    for slot in range(bus.slots):
-        watch = groups[slot].watch
+    for index in range(bus.slots.count):
+        watch = groups[bus.slots.members[index]].watch
         if 0 < watch.due < frame.active_time:
             _time_out(hits, settings, watch, sources[watch.key & 0xFF], frame)
 
