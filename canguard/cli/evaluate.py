@@ -149,7 +149,7 @@ def _on_the_road(names: list[str], paths: list[str], seed: int, quick: bool) -> 
     if paths:
         folders = dict.fromkeys(folder.resolve() for path in paths for folder in folders_in(Path(path)))
         streams = [load(folder) for folder in folders]
-        origin = f"Simulated traffic: {', '.join(stream.name for stream in streams)}."
+        origin = f"Traffic: {', '.join(stream.name for stream in streams)}."
     else:
         streams = [generate_stream(seed, 60)] if quick else [generate_stream(seed + run) for run in range(TRIALS)]
         origin = "Simulated by canguard's own simple generator, not by SUMO, as no folder was named."

@@ -23,14 +23,6 @@ class Selection:
         ChangeDetector(method)  # a wrong name is told before anything is read
         if needs_obstacles and "obstacles" not in self._names:
             raise CanguardError("--geojson writes obstacles. Add obstacles to --detectors")
-        if "obstacles" in self._names:
-            try:
-                self._obstacles()
-            except CanguardError as error:
-                if names or needs_obstacles:
-                    raise
-                self._names.remove("obstacles")
-                self.caveats.append(f"obstacles were not looked for. {error}")
         if "neighbours" in self._names and not train:
             if names:
                 raise CanguardError("the neighbours detector must be trained. Add --train with traffic free of attacks")

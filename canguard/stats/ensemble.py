@@ -4,7 +4,7 @@ Moso, Cormier, de Runz, Fouchal and Wandeto, "Streaming-Based Anomaly Detection 
 13(12), 2023, section 2.3. Needs the extra `roadside`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,9 +26,9 @@ REGION_SIZE = 30
 _ROUNDING = 1e-9
 
 
-def base_detectors(points: int) -> list[Any]:
+def base_detectors(points: int, neighbours: Sequence[int] = NEIGHBOURS) -> list[Any]:
     """Return the pool, not yet fitted, for a training set of this size."""
-    return [HBOS(n_bins=bins) for bins in HISTOGRAM_BINS] + [LOF(n_neighbors=min(k, points - 1)) for k in NEIGHBOURS]
+    return [HBOS(n_bins=bins) for bins in HISTOGRAM_BINS] + [LOF(n_neighbors=min(k, points - 1)) for k in neighbours]
 
 
 class Ensemble:
@@ -38,21 +38,26 @@ class Ensemble:
     pair (latitude, longitude) alone, so every vote is the same and one query stands for all.
     """
 
-    def __init__(self, points: Floats, places: Floats) -> None:
-        self._detectors = [detector.fit(points) for detector in base_detectors(len(points))]
+    def __init__(self, points: Floats, places: Floats, neighbours: Sequence[int] = NEIGHBOURS) -> None:
+        self._detectors = [detector.fit(points) for detector in base_detectors(len(points), neighbours)]
         scores = np.column_stack([detector.decision_scores_ for detector in self._detectors])
         spread = scores.std(axis=0)
         self._mean, self._spread = scores.mean(axis=0), np.where(spread > _ROUNDING, spread, 1.0)
-        self._training_scores = (scores - self._mean) / self._spread
+        self.training_scores = (scores - self._mean) / self._spread
         self._tree = BallTree(np.radians(places), metric="haversine")
+
+    def standard_scores(self, points: Floats) -> Floats:
+        """Return each detector's score of each point, on the scale of `training_scores`."""
+        scores = np.column_stack([detector.decision_function(points) for detector in self._detectors])
+        standard: Floats = (scores - self._mean) / self._spread
+        return standard
 
     def score(self, points: Floats, places: Floats) -> Floats:
         """Return how far out each point lies, in standard deviations of the training scores."""
-        scores = np.column_stack([detector.decision_function(points) for detector in self._detectors])
-        size = min(REGION_SIZE, len(self._training_scores))
+        size = min(REGION_SIZE, len(self.training_scores))
         regions = self._tree.query(np.radians(places), k=size, return_distance=False)
-        chosen = weights(competence(self._training_scores[regions]))
-        combined: Floats = (chosen * (scores - self._mean) / self._spread).sum(axis=1)
+        chosen = weights(competence(self.training_scores[regions]))
+        combined: Floats = (chosen * self.standard_scores(points)).sum(axis=1)
         return combined
 
 

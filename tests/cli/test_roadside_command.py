@@ -119,7 +119,7 @@ def test_what_is_off_is_said_once_and_a_bad_file_stops_no_other(canguard, path, 
     )
     result = canguard("roadside", save(path, traffic[:50]), path.with_name("absent"), path, "--json")
     assert (result.status, len(result.events)) == (2, 2)
-    assert (result.err.count("--train"), result.err.count("PyOD")) == (1, 1)
+    assert (result.err.count("--train"), result.err.count("PyOD")) == (1, 0)
 
 
 def test_an_obstacle_is_a_point_on_the_map_and_held_against_nobody(path, traffic):

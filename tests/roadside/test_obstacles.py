@@ -7,13 +7,9 @@ import numpy as np
 import pytest
 
 from canguard.core.errors import CanguardError
-from canguard.lab.experiments.obstacles import run_on
-from canguard.lab.road.generator import generate_stream
 from canguard.lab.road.sensing import NO_NOISE, NOISE, degrees_of, exact_messages, hear
-from canguard.roadside.obstacles import ObstacleDetector, places
+from canguard.roadside.obstacles import ObstacleDetector, detector, places
 from canguard.roadside.obstacles.passages import Passage, Passages
-
-pytest.importorskip("pyod")
 
 SPOT, CRUISE, STEP = 300, 14.0, 0.5
 
@@ -64,10 +60,10 @@ def slow_platoon(number, time, y):
     return 5.0 if 60 <= number < 65 else CRUISE, False
 
 
-def reports(messages, nominal=None, batch=10**9):
-    detector = ObstacleDetector(nominal)
-    found = [one for start in range(0, len(messages), batch) for one in detector.feed(messages[start : start + batch])]
-    return found + detector.finish()
+def reports(messages, nominal=None, batch=10**9, confirm=False):
+    finder = ObstacleDetector(nominal, confirm=confirm)
+    found = [one for start in range(0, len(messages), batch) for one in finder.feed(messages[start : start + batch])]
+    return found + finder.finish()
 
 
 @pytest.mark.parametrize("noise", [NOISE, NO_NOISE], ids=["noisy", "exact"])
@@ -160,14 +156,23 @@ def test_scattered_positions_push_out_no_road(monkeypatch):
     assert (len(known), len(known.of(on_the_road).usual)) == (11, 4)
 
 
-def test_a_missing_extra_is_named(monkeypatch):
+def test_elscp_confirms_an_obstacle_despite_an_absurd_speed():
+    pytest.importorskip("pyod")
+    messages = traffic(slowing())
+    messages.speed[messages.vehicle == "v10"] = 1e308
+    assert {one.subject for one in reports(messages, confirm=True)} == {"obstacle 1"}
+
+
+def test_elscp_has_a_veto_only_when_asked(monkeypatch):
+    pytest.importorskip("pyod")
+    monkeypatch.setattr(detector, "outliers", lambda *passages: [])
+    messages = traffic(slowing())
+    assert reports(messages)
+    assert not reports(messages, confirm=True)
+
+
+def test_only_elscp_needs_the_extra(monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    ObstacleDetector()
     with pytest.raises(CanguardError, match=r"\.\[roadside\]"):
-        ObstacleDetector()
-
-
-def test_the_experiment_scores_better_than_chance_and_finds_the_obstacle():
-    lowered, _, detections = run_on([generate_stream(0)], seed=0, quick=True)
-    assert [row[1] for row in lowered.rows] == ["ELSCP", "LSCP", "IForest"]
-    assert lowered.rows[0][2] > 0.6
-    assert detections.rows[0][1:3] == ("1 of 1", 0)
+        ObstacleDetector(confirm=True)

@@ -1,4 +1,4 @@
-"""ELSCP, against a plain reading of the paper's algorithm."""
+"""ELSCP, against a plain reading of the paper's algorithm and against PyOD's LSCP."""
 
 import numpy as np
 import pytest
@@ -6,9 +6,10 @@ from scipy import stats
 
 pytest.importorskip("pyod")
 
+from pyod.models.lscp import LSCP
 from sklearn.metrics.pairwise import haversine_distances
 
-from canguard.stats.ensemble import Ensemble, base_detectors, running_average, score_stream, weights
+from canguard.stats.ensemble import Ensemble, base_detectors, competence, running_average, score_stream, weights
 
 
 def test_scores_are_those_of_the_algorithm_followed_point_by_point():
@@ -28,6 +29,22 @@ def test_scores_are_those_of_the_algorithm_followed_point_by_point():
         chosen = (correlations >= edges[fullest]) & (correlations <= edges[fullest + 1])
         expected.append(np.average(scores[chosen], weights=stats.rankdata(correlations)[chosen]))
     assert Ensemble(points[:200], places[:200]).score(points[200:], places[200:]) == pytest.approx(expected)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_with_the_regions_of_lscp_and_equal_weights_the_scores_are_those_of_lscp():
+    known, new = np.split(np.random.default_rng(1).standard_t(3, size=(120, 4)), [80])
+    lscp = LSCP(base_detectors(80), n_bins=6, random_state=0).fit(known)
+    regions = lscp._get_local_region(new)
+    lscp._get_local_region = lambda points: regions
+    ensemble = Ensemble(known, np.zeros((80, 2)))
+    correlations = np.vstack([competence(ensemble.training_scores[None, region]) for region in regions])
+    ours = np.mean(ensemble.standard_scores(new), axis=1, where=weights(correlations) > 0)
+    # Between bins that are as full, PyOD's choice is an accident of its sorting.
+    counts = np.sort([np.histogram(row, 6)[0] for row in correlations])
+    clear = counts[:, -1] > counts[:, -2]
+    assert clear.sum() > 15
+    assert ours[clear] == pytest.approx(lscp.decision_function(new)[clear])
 
 
 def test_detectors_that_are_equally_good_weigh_the_same():

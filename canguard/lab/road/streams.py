@@ -72,14 +72,14 @@ def write_csv(messages: Messages, path: Path) -> None:
         writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
 
 
-def save(stream: Stream, folder: Path) -> None:
+def save(stream: Stream, folder: Path, rule: str = AFFECTED_RULE) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for run in RUNS:
         write_csv(getattr(stream, run), folder / f"{run}.csv")
     truth = {
         "version": VERSION,
         "obstacle": asdict(stream.obstacle),
-        "rule": AFFECTED_RULE,
+        "rule": rule,
         "messages": len(stream.blocked),
         "affected": np.flatnonzero(stream.affected).tolist(),
     }

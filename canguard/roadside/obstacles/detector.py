@@ -1,4 +1,4 @@
-"""Find the spots where passages turn odd, and let ELSCP decide whether the vehicles there are outliers."""
+"""Find the spots where passages turn odd, and report each as one obstacle for as long as it lasts."""
 
 import importlib.util
 import math
@@ -46,14 +46,15 @@ class _Obstacle:
 
 
 class ObstacleDetector:
-    """Learns each place from `nominal`, if given, and from the stream itself."""
+    """Learns each place from `nominal`, if given, and from the stream itself.
 
-    def __init__(self, nominal: Messages | None = None) -> None:
-        if not all(importlib.util.find_spec(package) for package in ("pyod", "sklearn")):
-            raise CanguardError(
-                'Finding obstacles needs PyOD. Run `pip install ".[roadside]"` in the folder of canguard.'
-            )
-        self._nominal = nominal
+    With `confirm`, a new obstacle is reported only if ELSCP agrees that its vehicles are outliers.
+    """
+
+    def __init__(self, nominal: Messages | None = None, *, confirm: bool = False) -> None:
+        if confirm and not all(importlib.util.find_spec(package) for package in ("pyod", "sklearn")):
+            raise CanguardError('ELSCP needs PyOD. Run `pip install ".[roadside]"` in the folder of canguard.')
+        self._nominal, self._confirm = nominal, confirm
         self._passages, self._road = Passages(), Road()
         self._obstacles: list[_Obstacle] = []
         self._found = 0
@@ -109,14 +110,17 @@ class ObstacleDetector:
         if (anomaly := self._road.anomaly_at(spot)) is None:
             return None
         if obstacle is None:
-            confirmed = outliers(anomaly.odd, self._road.usual_near(spot), spot.heading)
-            if len({passage.vehicle for passage in confirmed}) < FEWEST_VEHICLES:
+            if self._confirm and not self._confirmed(anomaly, spot):
                 return None
             self._found += 1
             start = min(passage.time for passage in anomaly.odd)
             obstacle = _Obstacle(f"obstacle {self._found}", anomaly.spot, start, start - 1)
             self._obstacles.append(obstacle)
         return self._report(obstacle, anomaly)
+
+    def _confirmed(self, anomaly: Anomaly, spot: Passage) -> bool:
+        confirmed = outliers(anomaly.odd, self._road.usual_near(spot), spot.heading)
+        return len({passage.vehicle for passage in confirmed}) >= FEWEST_VEHICLES
 
     def _report(self, obstacle: _Obstacle, anomaly: Anomaly) -> Observation | None:
         odd, usual_speed = anomaly.odd, anomaly.usual_speed
