@@ -30,6 +30,9 @@ MethodOption = Annotated[
 DetectorsOption = Annotated[
     str | None, typer.Option("--detectors", metavar="A,B", help="Run only these: changes, neighbours, obstacles.")
 ]
+ElscpOption = Annotated[
+    bool, typer.Option("--elscp", help="Report only the obstacles that the ELSCP outlier ensemble confirms.")
+]
 
 
 def roadside(
@@ -40,6 +43,7 @@ def roadside(
     geojson: GeojsonOption = None,
     method: MethodOption = "cusum",
     detectors: DetectorsOption = None,
+    elscp: ElscpOption = False,
 ) -> None:
     """Find attacks and obstacles in V2X or telematics messages."""
     from canguard.outputs.geojson import ObstacleMap
@@ -56,7 +60,7 @@ def roadside(
         raise CanguardError("--filtered writes one stream. Give one file at a time")
     show, obstacles, status = event_printer(as_json), ObstacleMap(), 0
     with announcing_compilation():
-        selection = Selection(detectors, method, train, needs_obstacles=geojson is not None)
+        selection = Selection(detectors, method, train, needs_obstacles=geojson is not None, elscp=elscp)
         caveats = selection.caveats
         for warning in selection.warnings:
             warn(warning)

@@ -15,14 +15,20 @@ MAX_NOMINAL = 1_000_000
 class Selection:
     """A detector that was asked for and cannot run is an error. Otherwise it is left out, with a caveat."""
 
-    def __init__(self, names: str | None, method: str, train: str | None, needs_obstacles: bool = False) -> None:
+    def __init__(
+        self, names: str | None, method: str, train: str | None, needs_obstacles: bool = False, elscp: bool = False
+    ) -> None:
         self.caveats: list[str] = []
         self.warnings: list[str] = []
-        self._names, self._method = _chosen(names), method
+        self._names, self._method, self._elscp = _chosen(names), method, elscp
         self._nominal: Messages | None = None
         ChangeDetector(method)  # a wrong name is told before anything is read
         if needs_obstacles and "obstacles" not in self._names:
             raise CanguardError("--geojson writes obstacles. Add obstacles to --detectors")
+        if elscp:
+            if "obstacles" not in self._names:
+                raise CanguardError("--elscp confirms obstacles. Add obstacles to --detectors")
+            self._obstacles()  # and so is a missing package
         if "neighbours" in self._names and not train:
             if names:
                 raise CanguardError("the neighbours detector must be trained. Add --train with traffic free of attacks")
@@ -63,7 +69,7 @@ class Selection:
     def _obstacles(self) -> Detector:
         from canguard.roadside.obstacles import ObstacleDetector
 
-        return ObstacleDetector(self._nominal)
+        return ObstacleDetector(self._nominal, confirm=self._elscp)
 
 
 def _chosen(names: str | None) -> list[str]:

@@ -10,6 +10,7 @@ from canguard.core.errors import CanguardError
 from canguard.lab.road.sensing import NO_NOISE, NOISE, degrees_of, exact_messages, hear
 from canguard.roadside.obstacles import ObstacleDetector, detector, places
 from canguard.roadside.obstacles.passages import Passage, Passages
+from tests.message_files import save
 
 SPOT, CRUISE, STEP = 300, 14.0, 0.5
 
@@ -169,6 +170,16 @@ def test_elscp_has_a_veto_only_when_asked(monkeypatch):
     messages = traffic(slowing())
     assert reports(messages)
     assert not reports(messages, confirm=True)
+
+
+def test_the_command_asks_elscp_only_with_its_flag(canguard, tmp_path, monkeypatch):
+    pytest.importorskip("pyod")
+    monkeypatch.setattr(detector, "outliers", lambda *passages: [])
+    save(tmp_path / "road.csv", traffic(slowing()))
+    command = "roadside", tmp_path / "road.csv", "--json", "--detectors"
+    assert [event.get("rule") for event in canguard(*command, "obstacles").events] == ["roadside.obstacle", None]
+    assert [event.get("rule") for event in canguard(*command, "obstacles", "--elscp").events] == [None]
+    assert "Add obstacles to --detectors" in canguard(*command, "changes", "--elscp").err
 
 
 def test_only_elscp_needs_the_extra(monkeypatch):
