@@ -64,12 +64,12 @@ def write_logs(folder: Path, case: Case, files: int) -> None:
 def scan(folder: Path, files: int, *options: str) -> Run:
     command = [sys.executable, "-m", "canguard", "scan", str(folder / "fleet"), "--json", *options]
     command += [f"--{name}={folder / name}" for name in ("config", "results", "report")]
-    with (folder / "events").open("wb") as events:
-        process = subprocess.Popen(command, stdout=events, stderr=subprocess.DEVNULL)
+    with (folder / "events").open("wb") as events, (folder / "errors").open("wb") as errors:
+        process = subprocess.Popen(command, stdout=events, stderr=errors)
     _, status, usage = os.wait4(process.pid, 0)
     expected = {"files": files, "unreadable": 0, "frames": files * len(FRAMES) + len(range(0, files, ALERT_EVERY))}
     if os.waitstatus_to_exitcode(status) != 1 or totals(folder / "events") != expected:
-        raise SystemExit(f"failed: {' '.join(command)}")
+        raise SystemExit(f"failed: {' '.join(command)}\n{(folder / 'errors').read_text()[-2000:]}")
     return Run(usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024)
 
 
