@@ -106,15 +106,14 @@ def _inputs(task: Task, outcomes: list[Outcome]) -> str:
 
 
 def _of_logs_that_are_gone(task: Task, outcomes: list[Outcome]) -> list[Outcome] | None:
-    """What cannot be scanned again is shown as it was stored."""
+    """What cannot be scanned again is shown as it was stored. It is still an error, and so no all-clear."""
     names = [name for outcome in outcomes for name in outcome.files]
     logs = task.unit.logs[: len(names)]
     if [log.name for log in logs] != names or not all(log.is_gone for log in logs):
         return None
     for outcome in outcomes:
-        outcome.warnings.append(
-            f"{outcome.files[0]} is gone. This is its stored result, perhaps from other options or an older canguard"
-        )
+        stored = "Its stored incidents are shown, perhaps from other options or an older canguard"
+        outcome.error = f"{outcome.files[0]}: no such file. {stored}"
     return outcomes
 
 

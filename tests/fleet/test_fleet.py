@@ -182,7 +182,7 @@ def test_an_older_verdict_opens_whole_where_the_log_is_gone(canguard, fleet, tmp
     (fleet / "truck2/2.log").unlink()
     outcome = canguard(*command)
     assert {key: outcome.events[0][key] for key in VERSION_1_ALERT} == VERSION_1_ALERT
-    assert (outcome.status, "2.log is gone" in outcome.err) == (1, True)
+    assert (outcome.status, "2.log: no such file. Its stored" in outcome.err) == (2, True)
     assert [path.read_text() for path in tmp_path.glob("results/*/*.json")] == older
 
 
