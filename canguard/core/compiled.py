@@ -1,5 +1,6 @@
 """Decorators that turn functions into kernels, and records for their state."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeAlias, TypeVar, cast
 
@@ -38,7 +39,13 @@ def shared(function: Function) -> Function:
 
 def records(count: int, layout: np.dtype[Any]) -> Records:
     """Return zeroed state for a kernel. The fields of a row read as attributes in Python too."""
-    return np.zeros(count, np.dtype((np.record, layout)))
+    return np.zeros(count, _with_attributes(layout))
+
+
+@functools.cache
+def _with_attributes(layout: np.dtype[Any]) -> np.dtype[Any]:
+    """Always the same object, since each call of a kernel compares the types of its arguments."""
+    return np.dtype((np.record, layout))
 
 
 def layout(**fields: Any) -> np.dtype[Any]:

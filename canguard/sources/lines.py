@@ -33,7 +33,7 @@ def line_blocks(chunks: Iterator[bytes]) -> Iterator[bytes]:
             unfinished = b""
             continue
         if end := piece.rfind(b"\n") + 1:
-            yield unfinished + memoryview(piece)[:end]
+            yield unfinished + memoryview(piece)[:end] if unfinished or end < len(piece) else piece
             unfinished = b""
         unfinished = (unfinished + piece[end:])[: MAX_LINE_BYTES + 1]
     if unfinished:
