@@ -49,13 +49,13 @@ class Check:
     """A named tuple, which kernels can read. The class holds the defaults."""
     reads: ClassVar[type[Check] | None] = None
     """A check whose work on a batch this one uses. All others may run at the same time."""
-    folds_hits: ClassVar[bool] = False
+    folds_hits: bool = False
     """For a check that can be made to hit on every frame. See `folding`."""
 
     def __init__(self, setup: Setup) -> None:
         self.setup = setup
         self.settings = setup.config.sections.get(self.section, self.settings)
-        self._hits = Hits(self.folds_hits)
+        self._hits = Hits()
 
     @classmethod
     def caveat(cls, profile: Profile | None) -> str | None:
@@ -64,7 +64,8 @@ class Check:
 
     def inspect(self, frames: Records) -> list[Finding]:
         self.run(frames, self._hits.room_for(frames))
-        return [self.explain(hit).pooled() if hit.is_pooled else self.explain(hit) for hit in self._hits.drain()]
+        hits = self._hits.drain(self.folds_hits)
+        return [self.explain(hit).pooled() if hit.is_pooled else self.explain(hit) for hit in hits]
 
     def run(self, frames: Records, hits: Records) -> None:
         """A check gives either this and `explain`, or an `inspect` of its own."""

@@ -5,29 +5,36 @@ either way. Any other hit spends a token. Once an attacker has used those up by 
 are pooled: still counted under their rule, but no longer told apart.
 """
 
+import functools
+
 import numpy as np
 
 from canguard.bus.record import NEW_IDENTIFIER
 from canguard.core.compiled import Record, Records, inlined, kernel, layout, records
-from canguard.core.frames import MILLISECOND, SECOND
+from canguard.core.frames import MILLISECOND
 
 STREAK_GAP = 2500 * MILLISECOND
 """Shorter than any rule's hold, and than the time within which findings explain each other."""
-BURST, TOKEN_TIME = 1024, SECOND // 2
-"""Tokens at most, enough for a few hits from every address, and the bus time in which one comes back."""
+BURST = 1024
+"""Tokens at most: enough for a few hits from every address."""
+TENTATIVE, NEW = 1, 2
+"""Doubts about a hit. Each mix has a bucket of its own, so that a storm of doubtful hits starves no certain one."""
+TOKEN_TIMES = np.array([500, 500, 4000, 4000]) * MILLISECOND
+"""In which a token comes back, by doubts. A healthy bus soon has no more new identifiers."""
 SET_BITS, WAYS = 7, 8
 POOLS = 128
 
 STREAK = layout(kind=np.int64, key=np.int64, variant=np.int64, until=np.int64, batch=np.int64, position=np.int64)
-STATE = layout(batch=np.int64, full_at=(np.int64, 2))
-"""Two buckets of tokens, so that a storm of doubtful hits takes none from the certain ones."""
+STATE = layout(batch=np.int64, full_at=(np.int64, len(TOKEN_TIMES)))
 
 
 class Folder:
     """For the hits of one check."""
 
-    def __init__(self) -> None:
-        self._state = records(1, STATE), records(WAYS << SET_BITS, STREAK), records(POOLS, STREAK)
+    @functools.cached_property
+    def _state(self) -> tuple[Records, ...]:
+        """Most checks never hit."""
+        return records(1, STATE), records(WAYS << SET_BITS, STREAK), records(POOLS, STREAK)
 
     def fold(self, hits: Records) -> None:
         _fold(hits, *self._state)
@@ -54,13 +61,13 @@ def _fold(hits: Records, states: Records, streaks: Records, pools: Records) -> N
 def _streak_for(state: Record, streaks: Records, pools: Records, hit: Record) -> Record:
     """Find the streak that the hit continues, or begin one. This does not depend on where batches are cut."""
     # Which incident a doubtful hit joins depends on its moment, so those are merged only for want of tokens.
-    doubts = 2 * (hit.marks & NEW_IDENTIFIER != 0 and hit.key >= 0) + (hit.tentative != 0)
+    doubts = NEW * (hit.marks & NEW_IDENTIFIER != 0 and hit.key >= 0) + TENTATIVE * (hit.tentative != 0)
     kind = 4 * hit.code + doubts
     streak = _own_or_oldest(streaks, kind, hit)
     continues = _is_about(streak, kind, hit) and hit.detected < streak.until
     if continues and not doubts:
         return streak
-    if _take_token(state, int(doubts > 0), hit.detected):
+    if _take_token(state, doubts, hit.detected):
         continues = False
     elif not continues and hit.key >= 0:
         streak, hit.is_pooled = pools[kind % POOLS], True
@@ -88,8 +95,8 @@ def _is_about(streak: Record, kind: int, hit: Record) -> bool:
 
 @inlined
 def _take_token(state: Record, bucket: int, now: int) -> bool:
-    full_at = max(state.full_at[bucket], now) + TOKEN_TIME
-    if full_at > now + BURST * TOKEN_TIME:
+    full_at = max(state.full_at[bucket], now) + TOKEN_TIMES[bucket]
+    if full_at > now + BURST * TOKEN_TIMES[bucket]:
         return False
     state.full_at[bucket] = full_at
     return True

@@ -109,9 +109,9 @@ HIT = layout(**{name: np.float64 if name in ("speed", "seen", "expected") else n
 class Hits:
     """A buffer for kernels to write to. Its first row counts the rest."""
 
-    def __init__(self, is_folded: bool) -> None:
+    def __init__(self) -> None:
         self._rows = records(1, HIT)
-        self._folder = Folder() if is_folded else None
+        self._folder = Folder()
 
     def room_for(self, frames: Records) -> Records:
         needed = HITS_PER_FRAME * len(frames) + SPARE_HITS
@@ -121,9 +121,9 @@ class Hits:
             self._rows[0] = 0
         return self._rows
 
-    def drain(self) -> Iterator[Hit]:
+    def drain(self, folded: bool) -> Iterator[Hit]:
         counter = self._rows["frames"]
-        if counter[0] and self._folder:
+        if counter[0] and folded:
             self._folder.fold(self._rows)
         count, counter[0] = counter[0], 0
         return map(Hit._make, self._rows[1 : 1 + count].tolist() if count else ())

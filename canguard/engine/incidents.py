@@ -94,6 +94,8 @@ class OpenIncident:
     closes: int = 0
     is_alert: bool = False
     series: dict[Hashable, Series] = field(default_factory=dict)
+    random_series: list[Series] = field(default_factory=list)
+    """Those of them that are about random frames."""
 
     def add(self, key: Hashable, finding: Finding, by_chance: bool = False) -> None:
         if key not in self.series and len(self.series) >= MAX_SERIES:
@@ -101,6 +103,8 @@ class OpenIncident:
         series = self.series.get(key)
         if series is None:
             series = self.series[key] = Series(finding, finding.start, finding.end, by_chance=by_chance)
+            if finding.rule.is_random:
+                self.random_series.append(series)
         elif finding.grounds and not series.first.grounds:
             series.first = finding
             if finding.start - series.end > finding.rule.hold_s * SECOND:  # what was odd long ago is no part of this
@@ -115,12 +119,14 @@ class OpenIncident:
             self.closes = max(self.closes, series.latest + hold)
 
     def is_related(self, finding: Finding) -> bool:
-        all_series = (series for series in self.series.values() if not series.by_chance)
-        return any(series.explains(finding) or series.is_explained_by(finding) for series in all_series)
+        for series in reversed(self.series.values()):  # the newest is the likeliest
+            if not series.by_chance and (series.explains(finding) or series.is_explained_by(finding)):
+                return True
+        return False
 
     def explains_chance(self, finding: Finding) -> bool:
         """Whether the finding is probably one of this incident's random frames."""
-        return any(t.first.rule.is_random and finding.start - TOGETHER <= t.end for t in self.series.values())
+        return any(finding.start - TOGETHER <= series.end for series in self.random_series)
 
 
 def _may_be_chance(finding: Finding) -> bool:

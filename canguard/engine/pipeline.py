@@ -8,11 +8,13 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from canguard.core.compiled import Records
+from canguard.core.compiled import Records, records
 from canguard.core.errors import CanguardError
 from canguard.core.events import Incident, Summary
 from canguard.core.findings import Finding, Rule
 from canguard.core.frames import ERROR, FD, MAX_CHANNELS, SAME_FRAME, SECOND, Frame, FrameBatch
+from canguard.detectors.folding import Folder
+from canguard.detectors.hits import HIT
 from canguard.engine.channel import Bus
 from canguard.engine.incidents import IncidentTracker
 from canguard.engine.options import Options
@@ -143,3 +145,4 @@ def examine(batches: Iterable[FrameBatch], engine: Engine) -> Iterator[Incident]
 def warm_up(options: Options) -> None:
     """Compile or load every kernel now, so that no frame has to wait for it."""
     list(examine([FrameBatch.from_frames([Frame(0, 0, flags=FD)])], Engine(options)))
+    Folder().fold(records(1, HIT))

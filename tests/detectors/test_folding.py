@@ -61,7 +61,7 @@ def test_ever_new_identifiers_are_pooled_and_still_counted(monkeypatch):
     traffic = storm(0x18DA0000, 1 << 15, RESET)
     orders = [each for each in findings_of(traffic, monkeypatch) if each.rule.name == "protocol.diagnostics"]
     assert sum(finding.count for finding in orders) == (SECONDS - START) * 500
-    assert len(orders) < 2 * (folding.BURST + SECONDS * SECOND // folding.TOKEN_TIME) + 10
+    assert len(orders) < 2 * (folding.BURST + SECONDS * SECOND // folding.TOKEN_TIMES.min()) + 10
     pooled = [finding for finding in orders if finding.is_pooled]
     assert {(finding.can_id, finding.source, finding.severity) for finding in pooled} == {(None, None, "high")}
 

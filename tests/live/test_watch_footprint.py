@@ -12,6 +12,7 @@ import pytest
 from canguard.core.frames import SECOND, Frame, FrameBatch
 from canguard.engine import Engine, Options
 from canguard.live import memory
+from canguard.sources.candump import write_candump
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 
@@ -54,6 +55,23 @@ def test_only_a_tick_that_is_ahead_of_the_frames_costs_a_turn():
     for until in (51, 52, 53):
         engine.feed(replace(FrameBatch.from_frames([]), until=until * SECOND))
     assert turns == [2 * SECOND, 3 * SECOND]
+
+
+def test_after_the_warm_up_no_attack_has_to_wait_for_a_kernel(tmp_path, demo):
+    """In a process of its own, where no other test has loaded any."""
+    with (tmp_path / "demo.log").open("wb") as file:
+        write_candump([demo.traffic], file)
+    script = """if True:
+        import sys
+        from canguard.core.native import processor
+        from canguard.engine import Engine, Options, examine, warm_up
+        from canguard.sources import read_log
+        frames, options = read_log(sys.argv[1]), Options()
+        warm_up(options)
+        processor.load = None
+        print(sum(incident.is_alert for incident in examine([frames], Engine(options))))
+    """
+    assert subprocess.check_output([sys.executable, "-c", script, tmp_path / "demo.log"], text=True) == "3\n"
 
 
 def test_only_pages_that_the_file_can_give_back_are_unmapped():

@@ -28,4 +28,8 @@ class AnnotatedLog:
 
     def findings(self, checks: Iterable[Check]) -> list[Finding]:
         """What new checks find from the first frame to the last."""
-        return [finding for check in checks for part in (self.frames, self._end) for finding in check.inspect(part)]
+        findings = []
+        for check in checks:
+            check.folds_hits = False
+            findings += check.inspect(self.frames) + check.inspect(self._end)
+        return findings

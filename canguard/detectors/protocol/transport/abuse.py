@@ -112,4 +112,4 @@ class TransportCheck(Check):
 def _session_tables(count: int) -> Records:
     """Megabytes, of which a bus uses a few pages. Memory that the allocator has used before would all be cleared."""
     pages = mmap.mmap(-1, count * TABLE_SIZE * SESSION.itemsize, access=mmap.ACCESS_COPY)
-    return np.frombuffer(pages, np.dtype((np.record, SESSION)))
+    return np.frombuffer(pages, records(0, SESSION).dtype)

@@ -227,15 +227,16 @@ def _check_exhaustion(
     # A real controller that goes about its business during the attack is no part of it.
     if sessions[own].weight == ORDINARY and frame.marks & SENDER_REPORTS:
         return
-    weight, protocol = 0, transport.protocol_of(frame.pgn)
+    weight, protocol, since = 0, transport.protocol_of(frame.pgn), frame.time - EXHAUSTION_WINDOW
     first = protocol * TABLE_SIZE + own % TABLE_SIZE - int(frame.source)
     end = len(sessions) if protocol == transport.FD else (protocol + 1) * TABLE_SIZE
     for address in range(ADDRESSES):
-        heaviest = 0  # a sender counts once, however many sessions it has
-        for index in range(first + address, end, TABLE_SIZE):
+        heaviest, index = 0, first + address  # a sender counts once, however many sessions it has
+        while index < end:
             other = sessions[index]
-            if other.weight and other.era == bus.era and frame.time - other.timing.opened < EXHAUSTION_WINDOW:
+            if other.timing.opened > since and other.era == bus.era:
                 heaviest = max(heaviest, other.weight)
+            index += TABLE_SIZE
         weight += heaviest
         if weight >= UNREQUESTED_CONNECTION * settings.senders:
             sessions[own].fault = codes.EXHAUSTION
