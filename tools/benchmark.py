@@ -102,10 +102,10 @@ def peers(folder: Path, frames: int, channel: str) -> Iterator[str]:
 
 
 def attacks(folder: Path, *_: object) -> Iterator[str]:
-    """Each attacked log in turn with the healthy one, since a machine's speed drifts."""
+    """Each attacked log seven times, in turn with the healthy one, since a machine's speed drifts."""
 
     def slowdown(log: str, *options: object) -> str:
-        pairs = [[measure(*SCAN, folder / f"{each}.log", *options) for each in ("long", log)] for _ in range(3)]
+        pairs = [[measure(*SCAN, folder / f"{each}.log", *options) for each in ("long", log)] for _ in range(7)]
         ratio = statistics.median(attacked.seconds / healthy.seconds for healthy, attacked in pairs)
         return f"{ratio:.2f}, {pairs[0][1].megabytes:.0f} MB"
 

@@ -11,7 +11,6 @@ from typing import TypeAlias
 from canguard.detectors.base import Check
 from canguard.detectors.config import Config
 from canguard.detectors.registry import select_checks
-from canguard.engine.config_file import load_config
 from canguard.j1939.catalogue import Catalogue
 from canguard.profile import Profile
 
@@ -48,8 +47,14 @@ class Options:
         dbcs = [dbc] if isinstance(dbc, str | os.PathLike) else dbc
         catalogue = Catalogue.load([Path(path) for path in dbcs], dbc_encoding)
         return cls(
-            config=Config() if config is None else load_config(Path(config), catalogue),
+            config=Config() if config is None else _load_config(Path(config), catalogue),
             catalogue=catalogue,
             checks=checks,
             profile=None if profile is None else Profile.load(profile),
         )
+
+
+def _load_config(path: Path, catalogue: Catalogue) -> Config:
+    from canguard.engine.config_file import load_config  # which most scans need not import
+
+    return load_config(path, catalogue)

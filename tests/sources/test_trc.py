@@ -1,11 +1,15 @@
 """What is special to PCAN TRC. What all readers promise is in test_formats.py."""
 
+import random
+import re
+
 import can
 import pytest
 
 from canguard.core.frames import ERROR, Frame, FrameBatch, frame_from_message
 from canguard.sources import trc
 from canguard.sources.damage import Damage, UnreadableLogError
+from canguard.sources.trc import reading
 from tests.writers.samples import essence, sample
 from tests.writers.trc import WRITERS
 
@@ -106,3 +110,18 @@ def test_a_real_trace_gives_what_python_can_reads_and_its_errors(shared):
     assert [frame[1:] for frame in data_frames] == [frame[1:] for frame in expected]
     assert data_frames.time.tolist() == pytest.approx([frame.time for frame in expected], abs=1, rel=0)
     assert (len(frames) - len(expected), damage) == (path.read_text().count(" ER "), Damage())
+
+
+@pytest.mark.parametrize("writer", WRITERS, ids=lambda writer: writer.name)
+def test_the_short_cut_reads_sound_and_spoilt_lines_as_the_loop_over_columns_does(writer, monkeypatch):
+    rng, lines = random.Random(0), writer.write(sample(writer, 4000)).decode().splitlines(keepends=True)
+    for row in range(100, len(lines)):
+        for _ in range(rng.choice([0, 1, 1, 2])):
+            at = rng.randrange(len(lines[row]) - 1)
+            wrong = rng.choice(["", "", " ", "  ", "\t", "\n", "\r", "\x01", *"0189Ff-.xR"])
+            lines[row] = lines[row][:at] + wrong + lines[row][at + rng.randrange(2) :]
+    found, damage = parse("".join(lines))
+    monkeypatch.setattr(reading, "_USUAL_COLUMNS", re.compile(b"none"))
+    expected, expected_damage = parse("".join(lines))
+    assert (list(found), damage) == (list(expected), expected_damage)
+    assert min(len(found), damage.skipped) > 500

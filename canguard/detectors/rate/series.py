@@ -25,8 +25,8 @@ from canguard.detectors.rate.surplus import (
     UNEXPLAINED,
     begin_second,
     explain_rise,
+    learn_idle_second,
     learn_stream,
-    pass_idle_second,
     slipped_in,
 )
 from canguard.j1939.identifier import ADDRESSES
@@ -299,9 +299,11 @@ def _learn_second(limits: Limits, bus: Record, series: Records, streams: Records
         if accepted or one.rise.seconds > limits.accept_after_s:
             one.usual.since, one.rise.seconds = bus.seconds + 1, 0
     for slot in range(bus.slots):
+        stream = streams[slot]
+        gain = series[stream.sender].usual.gain
         if not bus.is_active[slot]:
-            pass_idle_second(streams[slot])
-        if series[streams[slot].sender].usual.gain:
-            learn_stream(streams[slot], series[streams[slot].sender].usual.gain)
+            learn_idle_second(stream, gain)
+        elif gain:
+            learn_stream(stream, gain)
     bus.jitter += all_normal * max(whole.usual.gain, 0.2) * (bus.jitter_now - bus.jitter)
     bus.seconds += 1

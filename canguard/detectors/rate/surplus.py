@@ -178,12 +178,6 @@ def explain_rise(stream: Record, jitter: float) -> int:
     return POSSIBLE if history.level_seconds >= 2 and not history.proven else UNEXPLAINED
 
 
-@inlined
-def pass_idle_second(stream: Record) -> None:
-    stream.verdict = UNEXPLAINED
-    stream.history.last_count = stream.history.level_seconds = stream.history.even_seconds = 0
-
-
 @kernel
 def slipped_in(stream: Record) -> int:
     """Frames between those of a fast group. Unlike the rest of a surplus, they never become usual."""
@@ -225,3 +219,12 @@ def learn_stream(stream: Record, gain: float) -> None:
     if history.explained_seconds >= PROOF_SECONDS:
         history.proven, gain = max(history.proven, second.count), max(gain, 0.5)
     history.usual += gain * (second.count - history.usual)
+
+
+@inlined
+def learn_idle_second(stream: Record, gain: float) -> None:
+    """What `explain_rise` and `learn_stream` come to for a second without frames."""
+    history = stream.history
+    history.last_count = history.level_seconds = history.even_seconds = 0
+    history.explained_seconds *= gain == 0
+    history.usual -= gain * history.usual

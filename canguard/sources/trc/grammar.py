@@ -46,6 +46,9 @@ TRACE = layout(
     column_count=np.int64,
     messages=np.int64,
     xl_frames=np.int64,
+    is_usual=np.bool_,  # the columns are N, O, T, perhaps B, I, some that are passed over, and the length
+    has_bus=np.bool_,
+    passed_over=np.int64,
 )
 
 _UNKNOWN, _DATA, _FD_DATA, _REQUEST, _ERROR, _STATUS, _XL, _OTHER = range(8)
@@ -60,9 +63,9 @@ _TYPES = {
 }
 _KINDS = np.zeros((256, 256), np.uint8)
 """By the first two letters of a record's type."""
-for _kind, _names in _TYPES.items():
+for _number, _names in _TYPES.items():
     for _first, _second in _names.split():
-        _KINDS[_first, _second] = _kind
+        _KINDS[_first, _second] = _number
 
 _OFFSET, _TYPE, _BUS, _IDENTIFIER, _LENGTH, _LENGTH_CODE, _NUMBER, _DIRECTION = b"OTBIlLNd"
 _SEMICOLON, _DOLLAR, _HASH = b";$#"
@@ -92,7 +95,54 @@ def _line(text: Bytes, frame: Record, trace: Record) -> int:
         return REMARK
     if trace.column_count == 0:
         return NOTE if frame.skipped < _MAX_GUESSES else BAD
-    return _record(text, at, frame, trace)
+    end = _usual_record(text, at, frame, trace) if trace.is_usual else BAD
+    return end if end != BAD else _record(text, at, frame, trace)
+
+
+@inlined
+def _usual_record(text: Bytes, at: int, frame: Record, trace: Record) -> int:
+    """A short cut for a classic data frame, a third faster than a loop over columns. `_record` reads all else."""
+    if hex_digit(text, at) > 9:
+        return BAD
+    stamp_ns, at = fixed_point(text, next_word(text, at), 6)
+    if at == BAD or byte(text, at) != SPACE:
+        return BAD
+    at, frame.channel_key = after_blanks(text, at + 1), 1
+    if byte(text, at) == LINE_FEED or _kind(text, at) != _DATA or byte(text, at + 2) != SPACE:
+        return BAD
+    at = after_blanks(text, at + 3)
+    if trace.has_bus:
+        if hex_digit(text, at) > 9 or byte(text, at + 1) != SPACE:
+            return BAD
+        at, frame.channel_key = after_blanks(text, at + 2), hex_digit(text, at)
+    can_id, end = hexadecimal(text, at)
+    if not 0 < end - at <= 8 or byte(text, end) != SPACE or can_id > ID_MASK:
+        return BAD
+    frame.can_id, frame.flags, at = can_id, width_flag(can_id, end - at), after_blanks(text, end + 1)
+    for _ in range(trace.passed_over):
+        at = next_word(text, at)
+    set_time(frame, stamp_ns)
+    return _usual_data(text, at, frame)
+
+
+@inlined
+def _usual_data(text: Bytes, at: int, frame: Record) -> int:
+    length = hex_digit(text, at)
+    if not 0 < length <= CLASSIC_BYTES or byte(text, at + 1) != SPACE:
+        return BAD
+    at = after_blanks(text, at + 2) - 1
+    for index in range(length):
+        value = hex_pair(text, at + 1) if byte(text, at) == SPACE else BAD
+        if value == BAD:
+            return BAD
+        frame.data[index], at = value, at + 3
+    frame.length, at = length, after_blanks(text, at)
+    return at if byte(text, at) == LINE_FEED else BAD
+
+
+@inlined
+def _kind(text: Bytes, at: int) -> int:
+    return int(_KINDS[byte(text, at) & UPPER_CASE, byte(text, at + 1) & UPPER_CASE])
 
 
 @inlined
@@ -104,8 +154,7 @@ def _record(text: Bytes, at: int, frame: Record, trace: Record) -> int:
         if byte(text, at) == LINE_FEED:
             return BAD
         if column == _TYPE:
-            kind = int(_KINDS[byte(text, at) & UPPER_CASE, byte(text, at + 1) & UPPER_CASE])
-            end = word_end(text, at)
+            kind, end = _kind(text, at), word_end(text, at)
             if kind == _UNKNOWN or kind >= _XL:
                 trace.xl_frames += kind == _XL
                 return BAD if kind == _UNKNOWN else REMARK

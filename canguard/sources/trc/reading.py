@@ -36,6 +36,7 @@ _RECORDS = {
     )
     for columns, shape in _SHAPES.items()
 }
+_USUAL_COLUMNS = re.compile(rb"NOTB?I([^NOTBIlL]*)[lL]")
 _ANY_RECORD = re.compile(b"|".join(record.pattern for record in _RECORDS.values()), re.I)
 _KEYWORD = re.compile(LINE_START + rb";\$(FILEVERSION|STARTTIME|COLUMNS)[ \t]*+=([^;\r\n]*+)", re.I)
 _PADDED_KEYWORD = re.compile(rb";\$FILEVERSION=[\d.]++[,;]")
@@ -112,6 +113,9 @@ class _Parser(LineParser):
     def _set_columns(self, columns: bytes) -> None:
         self.trace.columns[: len(columns)] = list(columns)
         self.trace.column_count = len(columns)
+        usual = _USUAL_COLUMNS.fullmatch(columns)
+        self.trace.is_usual, self.trace.has_bus = bool(usual), b"B" in columns
+        self.trace.passed_over = len(usual[1]) if usual else 0
 
 
 def _listed_columns(listed: bytes) -> bytes:
