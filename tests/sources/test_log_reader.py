@@ -84,7 +84,7 @@ def test_a_long_log_comes_in_bounded_batches_with_rising_progress(saved):
         sizes, progress = zip(*((len(batch), log.progress) for batch in log), strict=True)
     assert sum(sizes) == 300 * len(FRAMES)
     assert max(sizes) <= BATCH_FRAMES
-    assert progress == sorted(progress)
+    assert list(progress) == sorted(progress)
     assert 0 < progress[0] < progress[-1] == 1
 
 
