@@ -49,7 +49,10 @@ class Bus:
         is_shared = len(frames) >= SHARED_BATCH and usable_cores() > 1
         # Two threads take the jobs from either end, since an attack decides which of them are long.
         beside = self._thread.submit(_work, jobs.popleft, frames, found) if is_shared else None
-        _work(jobs.pop, frames, found)
+        try:
+            _work(jobs.pop, frames, found)
+        finally:
+            jobs.clear()  # or, after Ctrl-C in a first run, the other thread would go on to compile them all
         if beside:
             beside.result()
         findings = [finding for check in self.checks for finding in found[check]]

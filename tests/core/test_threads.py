@@ -12,7 +12,8 @@ import pytest
 import canguard as api
 from canguard.core.frames import EXTENDED, Frame, FrameBatch
 from canguard.core.threads import one_ahead
-from canguard.engine import channel
+from canguard.detectors.base import Check
+from canguard.engine import Options, channel
 from canguard.sources import binary, chunks, line_parser, open_log, read_log, reader
 from canguard.sources.blf import containers
 from canguard.sources.mf4 import groups
@@ -117,3 +118,22 @@ def test_scans_in_threads_leave_the_callers_output_and_warnings_alone(config, tm
 def test_the_first_item_is_made_by_the_caller_and_the_others_ahead():
     makers = list(one_ahead(threading.current_thread() for _ in range(3)))
     assert [each is threading.current_thread() for each in makers] == [True, False, False]
+
+
+def test_after_an_interrupt_the_other_thread_takes_no_further_check():
+    taken, interrupted = [], threading.Event()
+
+    def inspect(self, frames):
+        if threading.current_thread() is threading.main_thread():
+            raise KeyboardInterrupt
+        interrupted.wait(20)
+        taken.append(self)
+        return []
+
+    checks = [type(f"Check{number}", (Check,), {"inspect": inspect}) for number in range(6)]
+    bus = channel.Bus("can0", 0, Options(checks=checks))
+    with pytest.raises(KeyboardInterrupt):
+        bus.inspect(bus.annotator.tick(0, 0))
+    interrupted.set()
+    bus._thread.shutdown()
+    assert len(taken) <= 1

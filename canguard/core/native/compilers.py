@@ -23,7 +23,7 @@ IDLE_S = 10.0
 MAX_COMPILERS = 4
 """Each holds 200 MB, and takes a second to start."""
 
-_lock = threading.Lock()
+_lock, _has_ended = threading.Lock(), threading.Event()
 _running: set[subprocess.Popen[bytes]] = set()
 _idle: dict[subprocess.Popen[bytes], threading.Timer] = {}
 
@@ -69,6 +69,8 @@ def _take() -> subprocess.Popen[bytes]:
             compiler, timer = _idle.popitem()
             timer.cancel()
             return compiler
+    if _has_ended.is_set():
+        raise CanguardError("the program has ended")  # and a new compiler would outlive it
     command = [sys.executable, "-P", "-m", "canguard.core.native.build"]
     environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)), "NUMBA_OPT": "0"}
     # In a session of its own, so that Ctrl-C reaches only this process, which then ends it.
@@ -102,6 +104,7 @@ def _end(compiler: subprocess.Popen[bytes]) -> None:
 
 @atexit.register
 def _kill_all() -> None:
+    _has_ended.set()
     for compiler in list(_running):
         compiler.kill()
         compiler.wait()
