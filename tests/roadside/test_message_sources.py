@@ -52,7 +52,7 @@ NESTED = {"id": "Zoë", "position": {"latitude": 48.5, "longitude": -11.25}, "sp
         PLAIN.encode("utf-16"),
         f"{HEADER}\nms,-,deg,deg,km/h,deg\n1500,Zoë,48.5,-11.25,36,90",
         PLAIN.encode("cp1252"),
-        gzip.compress(PLAIN.encode()),
+        gzip.compress(PLAIN.encode(), mtime=0),
         PLAIN.replace("\n", "\r"),
         "Fleet export\n\nTime [ms];Vehicle ID;Lat;Lng;Speed (km/h);Course\n1500;Zoë;48,5;-11,25;36;90\n;;;;;\n",
         'id\tstationID\tt\tgps_lat\tgps_lon\tspeed_mph\tbearing\tnote\n7\tZoë\t1.5\t48.5\t-11.25\t22.36936\t-270\t"a\nb"',
