@@ -12,12 +12,11 @@ from canguard.bus.conditions import CONDITIONS, HEARTBEAT, follow_conditions
 from canguard.bus.long_payloads import LongPayloads
 from canguard.bus.record import (
     AFTER_LOSS,
+    BLANK,
     CLOCK_JUMP,
     END,
     EXTENDED_KEY,
-    FRAME,
     J1939_BUS,
-    NO_PGN,
     NO_SLOT,
     TICK,
 )
@@ -28,8 +27,6 @@ from canguard.core.frames import CLASSIC_BYTES, ERROR, EXTENDED, REMOTE, FrameBa
 BUS = layout(
     clock=CLOCK, conditions=CONDITIONS, table=slots.TABLE, protocol=PROTOCOL, vehicle=VEHICLE, next_marks=np.uint16
 )
-_BLANK = records(1, FRAME)
-_BLANK["slot"], _BLANK["pgn"] = NO_SLOT, NO_PGN
 
 
 class _Columns(NamedTuple):
@@ -82,8 +79,8 @@ class Annotator:
         return self._records(_Columns._make([*np.array([[timestamp], [row]], np.int64), *no_frame]), marks)
 
     def _records(self, columns: _Columns, marks: int) -> Records:
-        frames = np.empty(len(columns.time), _BLANK.dtype)  # clearing them first would be a pass of its own
-        _annotate(self._bus, self._entries, self._heartbeats, self._profiled_keys, columns, marks, _BLANK, frames)
+        frames = np.empty(len(columns.time), BLANK.dtype)  # clearing them first would be a pass of its own
+        _annotate(self._bus, self._entries, self._heartbeats, self._profiled_keys, columns, marks, BLANK, frames)
         return frames
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from canguard.core.compiled import Record, layout, shared
+from canguard.core.compiled import Record, layout, records, shared
 from canguard.core.frames import SAME_FRAME
 
 FRAME = layout(
@@ -32,6 +32,9 @@ FRAME = layout(
 EXTENDED_KEY = 1 << 31
 NO_PGN = -1
 NO_SLOT = -1
+BLANK = records(1, FRAME)
+"""One record, of no frame."""
+BLANK["slot"], BLANK["pgn"] = NO_SLOT, NO_PGN
 
 TICK = 1 << 0
 """Not a frame: only time has passed."""

@@ -39,13 +39,19 @@ def include(slots: Record, slot: int) -> None:
 
 
 @inlined
+def first_way(key: int, set_bits: int) -> int:
+    """Where the `WAYS` entries that may hold a key begin, in a table of 2 ** `set_bits` such sets."""
+    return (key * 0x61C88647 >> 32 - set_bits & (1 << set_bits) - 1) * WAYS
+
+
+@inlined
 def assign_slot(table: Record, entries: Records, profiled_keys: NDArray[np.int64], frame: Record) -> None:
     """Find the frame's identifier, or put it in the place of the least established one.
 
     Standing grows by one for each second in which an identifier is seen, so a burst of random identifiers evicts
     only its own kind.
     """
-    first = (frame.key * 0x61C88647 >> 32 - SET_BITS & (1 << SET_BITS) - 1) * WAYS
+    first = first_way(frame.key, SET_BITS)
     way = first
     while way < first + WAYS and not (entries[way].key == frame.key and entries[way].generation):
         way += 1

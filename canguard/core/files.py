@@ -71,8 +71,11 @@ def is_stream(path: Path) -> bool:
 
 
 @contextlib.contextmanager
-def replacing(path: Path, before: Callable[[Path], None] | None = None) -> Iterator[TextIO]:
-    """Give a draft, which takes the file's place if the block ends well. `before` is called just ahead of that."""
+def replacing(path: Path, before: Callable[[Path], None] | None = None, *, synced: bool = True) -> Iterator[TextIO]:
+    """Give a draft, which takes the file's place if the block ends well. `before` is called just ahead of that.
+
+    Unless it is `synced`, a power cut may tear the file.
+    """
     if is_stream(path):
         with path.open("a", encoding="utf-8") as file:  # "w" would empty the file behind `>> drive.log`
             yield file
@@ -83,8 +86,9 @@ def replacing(path: Path, before: Callable[[Path], None] | None = None) -> Itera
         with draft.open("x", encoding="utf-8") as file:
             _inherit_access(file.fileno(), path)
             yield file
-            file.flush()
-            os.fsync(file.fileno())
+            if synced:
+                file.flush()
+                os.fsync(file.fileno())
         if before:
             before(path)
         draft.replace(path)

@@ -10,6 +10,7 @@ import functools
 import numpy as np
 
 from canguard.bus.record import NEW_IDENTIFIER
+from canguard.bus.slots import WAYS, first_way
 from canguard.core.compiled import Record, Records, inlined, kernel, layout, records
 from canguard.core.frames import MILLISECOND
 
@@ -21,7 +22,7 @@ TENTATIVE, NEW = 1, 2
 """Doubts about a hit. Each mix has a bucket of its own, so that a storm of doubtful hits starves no certain one."""
 TOKEN_TIMES = np.array([500, 500, 4000, 4000]) * MILLISECOND
 """In which a token comes back, by doubts. A healthy bus soon has no more new identifiers."""
-SET_BITS, WAYS = 7, 8
+SET_BITS = 7
 POOLS = 128
 
 STREAK = layout(kind=np.int64, key=np.int64, variant=np.int64, until=np.int64, batch=np.int64, position=np.int64)
@@ -79,7 +80,7 @@ def _streak_for(state: Record, streaks: Records, pools: Records, hit: Record) ->
 
 @inlined
 def _own_or_oldest(streaks: Records, kind: int, hit: Record) -> Record:
-    first = oldest = ((hit.key + (kind << 16)) * 0x61C88647 >> 32 - SET_BITS & (1 << SET_BITS) - 1) * WAYS
+    first = oldest = first_way(hit.key + (kind << 16), SET_BITS)
     for way in range(first, first + WAYS):
         if _is_about(streaks[way], kind, hit):
             return streaks[way]

@@ -5,8 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Iterator
 
-from canguard.bus.record import FRAME, NO_PGN, NO_SLOT
-from canguard.core.compiled import records
+from canguard.bus.record import BLANK
 from canguard.core.native import progress
 from canguard.core.native.compilers import most_compilers
 from canguard.detectors.base import Check
@@ -34,11 +33,9 @@ def compiling_ahead(options: Options) -> Iterator[None]:
 
 
 def _compile(waiting: deque[Check], total: int) -> None:
-    frames = records(1, FRAME)
-    frames["pgn"], frames["slot"] = NO_PGN, NO_SLOT
     # It ends when none is left. A fault will also strike the real run, which reports it.
     with contextlib.suppress(Exception):
         while True:
             check = waiting.popleft()
             progress.report(1 - (len(waiting) + 1) / total)
-            check.inspect(frames)
+            check.inspect(BLANK.copy())

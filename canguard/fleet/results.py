@@ -6,13 +6,12 @@ import contextlib
 import dataclasses
 import hashlib
 import json
-import secrets
 from pathlib import Path
 from typing import Any
 
 from canguard.core.errors import CanguardError
 from canguard.core.events import Incident, Summary
-from canguard.core.files import read_text, write_atomically
+from canguard.core.files import read_text, replacing, write_atomically
 from canguard.engine.scanning import Outcome
 from canguard.fleet.settings import fingerprint
 from canguard.fleet.units import RESULTS_MARK
@@ -67,7 +66,10 @@ class Results:
         path, text = self._path(task), json.dumps(document, default=_fields) + "\n"
         try:
             self._keep_if_superseded(path, text)
-            _replace(path, text)
+            path.parent.mkdir(exist_ok=True)
+            # Waiting for the disk can take longer than the scan, and what a power cut tears is made again.
+            with replacing(path, synced=False) as file:
+                file.write(text)
         except OSError as error:
             raise CanguardError(f"{path}: cannot write: {error.strerror}. Make room, and scan again") from error
 
@@ -86,18 +88,6 @@ class Results:
     def _path(self, task: Task) -> Path:
         key = _digest(task.unit.logs[0].name, task.unit.logs[0].location)
         return self._folder / f"{key[:2]}/{key}.json"
-
-
-def _replace(path: Path, text: str) -> None:
-    """Without waiting for the disk, which can take longer than the scan. What a power cut tears is made again."""
-    path.parent.mkdir(exist_ok=True)
-    draft = path.with_name(f".{secrets.token_hex(8)}.tmp")
-    try:
-        draft.write_text(text, encoding="utf-8")
-        draft.replace(path)
-    except BaseException:
-        draft.unlink(missing_ok=True)
-        raise
 
 
 def _inputs(task: Task, outcomes: list[Outcome]) -> str:

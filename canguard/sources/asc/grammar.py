@@ -78,7 +78,7 @@ def parse_lines(text: Bytes, cursors: Records, headers: Records, columns: Column
 def _line(text: Bytes, frame: Record, header: Record) -> int:
     start = after_blanks(text, frame.position)
     is_negative = byte(text, start) == _MINUS
-    stamp_ns, at = fixed_point(text, start + is_negative, np.int64(9))  # type: ignore[arg-type]
+    stamp_ns, at = fixed_point(text, start + is_negative, 9)
     if at == BAD:
         return _untimed_line(text, start)
     start = after_blanks(text, at)
